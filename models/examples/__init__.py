@@ -1,0 +1,1 @@
+"""Simulated example tables, and the seeded simulator that wrote them."""

@@ -1,0 +1,141 @@
+"""Seeded simulators of each built-in model's tables. None of these numbers is real.
+
+`python -m composae.models.examples.simulate FOLDER` writes the packaged examples again.
+"""
+
+import sys
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import Delaunay
+
+from ..arrays import Array
+
+
+def _pairs(rng: np.random.Generator, count: int, first: float, second: float, correlation: float) -> Array:
+    z = rng.standard_normal((2, count))
+    return np.array([first * z[0], second * (correlation * z[0] + np.sqrt(1 - correlation**2) * z[1])])
+
+
+def _measured(rng: np.random.Generator, name: str, truth: Array, se: Array) -> dict[str, Array]:
+    return {name: truth + se * rng.standard_normal(len(truth)), f"{name}_se": se}
+
+
+def _labels(prefix: str, count: int) -> list[str]:
+    return [f"{prefix}{k + 1:0{len(str(count))}d}" for k in range(count)]
+
+
+def wards(count: int = 40, seed: int = 1) -> pd.DataFrame:
+    rng = np.random.default_rng(seed)
+    severity, bias = np.array([[3.0], [0.25]]) + _pairs(rng, count, 0.4, 0.3, -0.3)
+    patients, audited = rng.integers(150, 900, count), rng.integers(4, 25, count)
+    reported = _measured(rng, "reported", severity + bias, 1.1 / np.sqrt(patients))
+    audit = _measured(rng, "bias", bias, 1.0 / np.sqrt(audited))
+    sizes = {"patients": patients, "audited": audited}
+    return pd.DataFrame(
+        {"ward": _labels("W", count), **reported, **audit, **sizes, "true_severity": severity}
+    )
+
+
+def welfare(states: int = 20, years: int = 7, seed: int = 2) -> pd.DataFrame:
+    rng = np.random.default_rng(seed)
+    time = np.linalg.cholesky(0.7 ** np.abs(np.subtract.outer(np.arange(years), np.arange(years))))
+    cells = _pairs(rng, states * years, 1.0, 0.3, 0.0).reshape(2, states, years) @ time.T
+    cells += (
+        _pairs(rng, states, 1.6, 0.6, -0.4)[:, :, None]
+        + (_pairs(rng, years, 0.8, 0.2, 0.0) @ time.T)[:, None]
+    )
+    rate, bias = cells.reshape(2, -1) + np.array([[8.0], [-0.9]])
+    cases, audited = (
+        np.repeat(rng.integers(low, high, states), years) for low, high in ((400, 1200), (60, 400))
+    )
+    keys = {
+        "state": np.repeat(_labels("S", states), years),
+        "year": np.tile(np.arange(2025 - years, 2025), states),
+    }
+    reported = _measured(rng, "reported", rate + bias, 20 / np.sqrt(cases))
+    audit = _measured(rng, "bias", bias, 9 / np.sqrt(audited))
+    benefits = np.repeat(np.round(rng.lognormal(6.5, 0.8, states)), years)
+    return pd.DataFrame(
+        {**keys, **reported, **audit, "audited": audited, "benefits": benefits, "true_error_rate": rate}
+    )
+
+
+def census(seed: int = 3) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """The poststrata, their evaluation poststrata's bias, and the table of evaluation poststrata."""
+    rng = np.random.default_rng(seed)
+    categories = {
+        "tenure": ["owner", "renter"],
+        "race": ["group A", "group B", "group C"],
+        "urbanicity": ["urban", "rural"],
+        "region": ["north", "east", "south", "west"],
+    }
+    table = pd.DataFrame(product(*categories.values()), columns=list(categories))
+    population = np.round(rng.lognormal(14.5, 0.8, len(table)))
+    effects = _pairs(rng, len(table), 0.008, 0.003, 0.3)
+    for name, labels in categories.items():
+        effects += _pairs(rng, len(labels), 0.012, 0.003, 0.3)[:, pd.factorize(table[name])[0]]
+    undercount, bias = effects - (effects @ population / population.sum())[:, None]
+    survey = _measured(rng, "undercount", undercount - bias, 14 / np.sqrt(population))
+    survey["undercount"] = np.maximum(survey["undercount"], -0.039)  # the heteroskedastic structure's floor
+    table = table.assign(population=population.astype(int), **survey, true_undercount=undercount)
+    table.insert(0, "eps", table["race"] + " " + table["tenure"] + " " + table["urbanicity"])
+    table.insert(0, "poststratum", _labels("P", len(table)))
+
+    shares = population / table.groupby("eps")["population"].transform("sum")
+    parts = {"undercount": shares * table["undercount"], "var": (shares * table["undercount_se"]) ** 2}
+    sums = pd.DataFrame(
+        {"population": table["population"], **parts, "bias": shares * bias, "true": shares * undercount}
+    )
+    coarse = (
+        sums.groupby([table[name] for name in ("eps", "tenure", "race", "urbanicity")]).sum().reset_index()
+    )
+    audit = _measured(rng, "bias", coarse["bias"].to_numpy(), rng.uniform(0.003, 0.006, len(coarse)))
+    eps = coarse.iloc[:, :6].assign(
+        undercount_se=np.sqrt(coarse["var"]), **audit, true_undercount=coarse["true"]
+    )
+    return table, eps[["eps", "bias", "bias_se"]], eps
+
+
+def areas(count: int = 60, seed: int = 4) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Poverty rates in percent for points in a square, and the pairs that a triangulation joins."""
+    rng = np.random.default_rng(seed)
+    points, income = rng.random((count, 2)), rng.normal(50, 8, count)
+    waves = np.cos(points @ rng.normal(0, 4, (2, 30)) + rng.uniform(0, 2 * np.pi, 30)).sum(axis=1) / np.sqrt(
+        15
+    )
+    value = 18 - 0.25 * (income - 50) + 2 * waves + rng.normal(0, 1.2, count)
+    se, labels = 30 / np.sqrt(rng.integers(60, 600, count)), np.array(_labels("A", count))
+    region = np.where(points[:, 1] > 0.5, "north", "south")
+    columns = {
+        "income": income,
+        "region": region,
+        "population": rng.integers(5_000, 90_000, count),
+        "x": points[:, 0],
+        "y": points[:, 1],
+    }
+    table = pd.DataFrame(
+        {
+            "area": labels,
+            "estimate": value + se * rng.standard_normal(count),
+            "se": se,
+            **columns,
+            "true_value": value,
+        }
+    )
+    corners = np.sort(Delaunay(points).simplices, axis=1)
+    pairs = np.unique(np.vstack([corners[:, :2], corners[:, 1:], corners[:, ::2]]), axis=0)
+    return table, pd.DataFrame(labels[pairs], columns=["area", "neighbour"])
+
+
+def example_tables() -> dict[str, pd.DataFrame]:
+    names = ["wards", "welfare", "poststrata", "eps_bias", "eps", "areas", "area_neighbours"]
+    tables = dict(zip(names, [wards(), welfare(), *census(), *areas()], strict=True))
+    return {name: table.round(5 if name.startswith(("post", "eps")) else 3) for name, table in tables.items()}
+
+
+if __name__ == "__main__":
+    for name, table in example_tables().items():
+        table.to_csv(Path(sys.argv[1]) / f"simulated_{name}.csv", index=False)
