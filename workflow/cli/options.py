@@ -1,0 +1,189 @@
+"""Groups of options that several commands share."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import pandas as pd
+import typer
+
+from ..files.reader import ReadOptions, load_table
+from ..fitting import DEFAULT_SEED
+from ..models.errors import InputError
+from ..models.targets import Aggregate, Change
+
+
+def option(panel: str, help: str, *flags: str, metavar: str | None = None) -> Any:
+    return typer.Option(*flags, help=help, metavar=metavar, rich_help_panel=panel, show_default=False)
+
+
+_model, _reading, _sampling, _reporting = (
+    functools.partial(option, p) for p in ("Model", "Reading tables", "Sampling", "Reporting")
+)
+
+ModelArgument = Annotated[
+    str, typer.Argument(help="A built-in model's name, or the path of a model file.", metavar="MODEL")
+]
+TablesArgument = Annotated[
+    list[Path], typer.Argument(help="The model's tables, in order.", metavar="TABLE...")
+]
+Sampler = Annotated[str, _sampling("collapsed (the default), gibbs, gibbs-plain or nuts.", metavar="NAME")]
+Scheduler = Annotated[str | None, _sampling("Run on the Dask cluster at this address.", metavar="ADDRESS")]
+Format = Annotated[
+    str, option("Output", "Also write each table as xlsx or parquet.", "--format", metavar="FORMAT")
+]
+NoReport = Annotated[bool, option("Output", "Do not write report.html.", "--no-report")]
+Out = Annotated[Path, option("Output", "The folder for the results.", metavar="DIR")]
+Level = Annotated[float | None, _reporting("The probability inside each interval; 0.9 by default.")]
+Thresholds = Annotated[
+    list[float] | None,
+    _reporting("Report the chance of exceeding X. Repeatable.", "--threshold", metavar="X"),
+]
+
+
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of each dataclass parameter as options of their own."""
+    parameters = inspect.signature(command).parameters
+    groups = {name: p.annotation for name, p in parameters.items() if dataclasses.is_dataclass(p.annotation)}
+
+    @functools.wraps(command)
+    def call(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{field.name: given.pop(field.name) for field in dataclasses.fields(group)})
+        command(**given)
+
+    flat = [
+        inner.replace(kind=inner.KEYWORD_ONLY)
+        for name, outer in parameters.items()
+        for inner in (inspect.signature(groups[name]).parameters.values() if name in groups else [outer])
+    ]
+    call.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    call.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return call
+
+
+def assignments(items: list[str] | None, flag: str) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for item in items or ():
+        name, equals, value = (part.strip() for part in item.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{flag} takes NAME=VALUE, not '{item}'.")
+        if name in found:
+            raise InputError(f"{flag} gives '{name}' twice.")
+        found[name] = value
+    return found
+
+
+def number_list(text: str, flag: str) -> list[float]:
+    try:
+        return [
+            float(part.strip().rstrip("%")) / (100 if part.strip().endswith("%") else 1)
+            for part in text.split(",")
+        ]
+    except ValueError:
+        raise InputError(f"{flag} takes numbers separated by commas, not '{text}'.") from None
+
+
+@dataclass
+class Inputs:
+    col: Annotated[
+        list[str] | None, _model("Which of your columns plays a role. Repeatable.", metavar="ROLE=COLUMN")
+    ] = None
+    set_: Annotated[
+        list[str] | None, _model("An option of the model. Repeatable.", "--set", metavar="OPTION=VALUE")
+    ] = None
+    prior: Annotated[str | None, _model("The prior on variances, such as 'half-normal(2)'.")] = None
+    moe_level: Annotated[float | None, _model("The level of margins of error; 0.9 by default.")] = None
+    sheet: Annotated[list[str] | None, _reading("The worksheet: one for all tables, or one for each.")] = None
+    encoding: Annotated[str | None, _reading("The text encoding, such as cp1250.")] = None
+    decimal: Annotated[str | None, _reading("The decimal mark: . or ,")] = None
+    header_row: Annotated[int | None, _reading("The header's row, counted from 1.")] = None
+    drop_row: Annotated[
+        list[str] | None, _reading("Leave out the rows with this label. Repeatable.", metavar="LABEL")
+    ] = None
+
+    def tables(self, paths: list[Path]) -> list[pd.DataFrame]:
+        sheets: list[str | None] = [*(self.sheet or [None])]
+        if len(sheets) not in (1, len(paths)):
+            raise InputError(f"Give --sheet once, or once for each of the {len(paths)} table(s).")
+        chosen = zip(paths, sheets * (len(paths) // len(sheets)), strict=True)
+        return [
+            load_table(path, ReadOptions(sheet or None, self.encoding, self.decimal, self.header_row))
+            for path, sheet in chosen
+        ]
+
+    def keywords(self) -> dict[str, Any]:
+        given = {"options": assignments(self.set_, "--set"), "columns": assignments(self.col, "--col")}
+        return {**given, "prior": self.prior, "moe_level": self.moe_level, "drop_rows": self.drop_row or ()}
+
+
+@dataclass
+class Sampling:
+    draws: Annotated[
+        int | None, _sampling("Draws to keep from each chain. By default, as many as convergence needs.")
+    ] = None
+    tune: Annotated[int | None, _sampling("The length of warm-up.")] = None
+    chains: Annotated[int, _sampling("The number of chains; 4 by default.")] = 4
+    cores: Annotated[int | None, _sampling("The most cores to use. Results do not depend on it.")] = None
+    seed: Annotated[int, _sampling(f"The random seed; {DEFAULT_SEED} by default.")] = DEFAULT_SEED
+
+
+@dataclass
+class Summary:
+    level: Level = None
+    threshold: Thresholds = None
+    weights: Annotated[
+        str | None, _reporting("Weights for constrained Bayes, benchmarks and aggregates.", metavar="COLUMN")
+    ] = None
+    within: Annotated[
+        str | None,
+        _reporting("Constrain and rank within groups of these columns, or 'none'.", metavar="COLUMNS"),
+    ] = None
+    join: Annotated[
+        list[Path] | None, _reporting("Add this table's columns to the domains, by label.", metavar="TABLE")
+    ] = None
+    aggregate: Annotated[
+        list[str] | None,
+        _reporting("Report means within groups of these columns, or over 'all'.", metavar="COLUMNS"),
+    ] = None
+    change: Annotated[
+        list[str] | None, _reporting("Report a change, such as year=2023,2024.", metavar="COLUMN=FROM,TO")
+    ] = None
+
+    def keywords(self, target: str | None, saved_weights: str | None = None) -> dict[str, Any]:
+        weights, prefix = self.weights or saved_weights, f"{target}_" if target else ""
+        targets: list[Aggregate | Change] = []
+        for text in self.aggregate or ():
+            by = [] if text == "all" else [part.strip() for part in text.split(",")]
+            name = f"{prefix}mean_by_{'_'.join(by)}" if by else f"{prefix}overall_mean"
+            targets.append(
+                Aggregate(
+                    name.replace("/", "_"), of=target, by=by, weights=None if weights == "none" else weights
+                )
+            )
+        for text in self.change or ():
+            ((column, span),) = assignments([text], "--change").items()
+            if len(ends := [part.strip() for part in span.split(",")]) != 2:
+                raise InputError(f"--change takes COLUMN=FROM,TO, not '{text}'.")
+            targets.append(
+                Change(
+                    f"{prefix}change_{ends[0]}_to_{ends[1]}".replace("/", "_"),
+                    column,
+                    ends[0],
+                    ends[1],
+                    of=target,
+                )
+            )
+        within = self.within and [part.strip() for part in self.within.split(",")]
+        given = {
+            "level": self.level,
+            "thresholds": self.threshold,
+            "weights": self.weights,
+            "within": within,
+            "join": self.join,
+        }
+        return {"targets": targets, **{name: value for name, value in given.items() if value is not None}}

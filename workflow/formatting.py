@@ -1,0 +1,24 @@
+"""Numbers as a reader wants them, for the terminal and the report."""
+
+import numpy as np
+import pandas as pd
+
+
+def decimals(values: np.ndarray, digits: int = 3) -> int:
+    """Enough decimal places to show a typical one of these values to so many digits."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return int(np.clip(digits - 1 - np.floor(np.log10(np.median(sizes))), 0, 12)) if len(sizes) else 0
+
+
+def is_probability(name: object) -> bool:
+    return name == "p" or str(name).startswith("p_")
+
+
+def format_column(cells: pd.Series) -> list[str]:
+    if cells.dtype.kind == "b":
+        return ["yes" if cell else "" for cell in cells]
+    if cells.dtype.kind != "f":
+        return ["" if pd.isna(cell) else str(cell) for cell in cells]
+    values = cells.to_numpy(dtype=float, na_value=np.nan)
+    places = 3 if is_probability(cells.name) or cells.name == "r_hat" else decimals(values)
+    return ["" if np.isnan(value) else f"{value:z,.{places}f}" for value in values]

@@ -1,0 +1,1 @@
+"""Simulation studies, calibration and many fits at once."""

@@ -1,0 +1,160 @@
+"""Simulation-based calibration (Talts et al., 2018), with the simultaneous test of Säilynoja et al. (2022)."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import bdtr
+
+from ..estimators.marginal import Marginal
+from ..estimators.samplers.base import Progress, Settings
+from ..estimators.simulation import prior_point, simulate
+from ..estimators.summaries import spaced
+from ..files.folders import check_folder
+from ..fitting import DEFAULT_SEED, SAMPLERS, make_settings, prepare
+from ..models.arrays import Array
+from ..models.errors import InputError
+from ..models.model import Model
+from .replicates import failures_table, portable, replicate_stream, save_results
+from .runner import fingerprint, run_replicates
+
+KEPT = 49  # evenly spaced draws among which each true value is ranked
+FALSE_ALARM = 0.01
+
+
+@dataclass
+class Calibration:
+    """`ranks` has a row for each replicate, and `tests` a row for each quantity.
+
+    `p_value` is for all the quantities at once. `passed` needs it above 0.01, and no failed replicate.
+    """
+
+    ranks: pd.DataFrame
+    tests: pd.DataFrame
+    failures: pd.DataFrame
+    _name: str
+
+    @property
+    def p_value(self) -> float:
+        return float(min(1.0, self.tests["p"].min() * len(self.tests)))
+
+    @property
+    def passed(self) -> bool:
+        return self.p_value > FALSE_ALARM and self.failures.empty
+
+    def plot(self) -> Any:
+        from ..plots.studies import calibration_ranks
+
+        return calibration_ranks(self)
+
+    def save(self, folder: str | os.PathLike, *, format: str = "csv") -> list[Path]:
+        tables = {"calibration": self.tests, "calibration_ranks": self.ranks, "failures": self.failures}
+        return save_results(folder, self._name, tables, format, "calibration.png", self.plot)
+
+
+@dataclass
+class _Replicate:
+    """Flat coefficients stay at zero: ranks do not depend on them, as the posterior shifts with them."""
+
+    model: Model
+    sampler: str
+    settings: Settings
+
+    def __call__(self, index: int) -> dict[str, int]:
+        rng, settings = replicate_stream(self.settings, index)
+        space = Marginal(self.model.system).space
+        point = prior_point(space, rng)
+        outputs, y = simulate(self.model.system, space.unpack(point), None, rng)
+        model = self.model.evolve(system=self.model.system.with_data(y[:, 0]))
+        samples = SAMPLERS[self.sampler](model, settings)
+        count = samples.outputs.shape[0] * samples.outputs.shape[1]
+        kept = spaced(count, KEPT)
+        values = np.vstack([outputs.T, samples.outputs.reshape(count, -1)[kept]])
+        natural = np.vstack([space.natural(point), samples.parameters.reshape(count, space.size)[kept]])
+        quantities = {
+            parameter.variable: natural[:, k] for k, parameter in enumerate(model.system.parameters)
+        }
+        if space.size:  # this one depends on the data, so it also catches a sampler that ignores them
+            marginal = Marginal(model.system)
+            quantities["log likelihood"] = marginal.log_likelihood(marginal.space.coordinates(natural))
+        varying = samples.varying()
+        for target in (t for t in model.targets.values() if t.linear and varying[t.outputs].all()):
+            own = values[:, target.outputs]
+            quantities |= {f"{target.name}[{target.labels[k]}]": own[:, k] for k in spaced(target.size, 2)}
+            if target.size > 1:
+                quantities[f"spread of {target.name}"] = own.std(axis=1)
+        return {name: int((column[1:] < column[0]).sum()) for name, column in quantities.items()}
+
+
+def tail_table(replicates: int) -> Array:
+    """For each rank but the last, and each count of replicates at or below it, the smaller binomial tail."""
+    counts, shares = np.arange(replicates + 1), np.arange(1, KEPT + 1)[:, None] / (KEPT + 1)
+    return np.minimum(bdtr(counts, replicates, shares), bdtr(replicates - counts, replicates, 1 - shares))
+
+
+def null_statistics(replicates: int) -> Array:
+    """The smallest tail along the ECDF, for many sets of uniform ranks."""
+    counts = np.random.default_rng(0).multinomial(replicates, np.full(KEPT + 1, 1 / (KEPT + 1)), 100_000)
+    return tail_table(replicates)[np.arange(KEPT), counts.cumsum(axis=1)[:, :-1]].min(axis=1)
+
+
+def rank_tests(ranks: pd.DataFrame) -> pd.DataFrame:
+    table, null = tail_table(len(ranks)), null_statistics(len(ranks))
+    observed = [
+        table[np.arange(KEPT), np.bincount(ranks[name], minlength=KEPT + 1).cumsum()[:-1]].min()
+        for name in ranks
+    ]
+    return pd.DataFrame(
+        {
+            "quantity": ranks.columns,
+            "p": [((null <= value).sum() + 1) / (len(null) + 1) for value in observed],
+        }
+    )
+
+
+def calibrate(
+    model: Any,
+    *tables: Any,
+    replicates: int = 200,
+    sampler: str = "collapsed",
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 4,
+    cores: int | None = None,
+    seed: int = DEFAULT_SEED,
+    scheduler: str | None = None,
+    out: str | os.PathLike | None = None,
+    progress: Progress | None = None,
+    **inputs: Any,
+) -> Calibration:
+    """Draw truths from the prior, refit, and test that they rank uniformly among the posterior draws.
+
+    Every effect needs a proper prior. The arguments are as for `study`.
+    """
+    from ..files.codec import digest
+
+    settings = make_settings(
+        sampler, draws or (100 if sampler == "collapsed" else 250), tune, chains, cores, seed, progress
+    )
+    if chains * (settings.draws or 0) < 2 * KEPT:
+        raise InputError(f"Calibration needs at least {2 * KEPT} draws over all the chains.")
+    if out is not None:
+        check_folder(
+            Path(out), ["calibration.csv", "calibration_ranks.csv", "failures.csv", "calibration.png"]
+        )
+    built = prepare(model, tables, **inputs)[0]
+    prior_point(Marginal(built.system).space, np.random.default_rng(0))  # refuses an improper prior
+    key = fingerprint("calibration", digest(built), sampler, [seed, draws, tune, chains])
+    job = _Replicate(built, sampler, portable(settings))
+    outcomes = run_replicates(
+        job, replicates, key, None if out is None else Path(out), settings.cores, scheduler, settings.progress
+    )
+    ranks = (
+        pd.DataFrame([outcome.value for outcome in outcomes if outcome.error is None])
+        .dropna(axis=1)
+        .astype(int)
+    )
+    return Calibration(ranks, rank_tests(ranks), failures_table(outcomes), key)

@@ -1,0 +1,243 @@
+"""Score the estimators on data simulated for the user's own domains and standard errors."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from .. import alternatives, summary
+from ..estimators import summaries
+from ..estimators.marginal import Marginal
+from ..estimators.samplers.base import Progress, Settings
+from ..estimators.simulation import simulate
+from ..files.folders import check_folder
+from ..fitting import DEFAULT_SEED, make_settings, prepare, sample
+from ..models.arrays import Array
+from ..models.errors import InputError, choose, note
+from ..models.model import Model
+from ..posterior import Posterior, Reporting
+from ..reporting import revise
+from .replicates import failures_table, portable, replicate_stream, save_results
+from .runner import fingerprint, run_replicates
+
+STUDY_DRAWS = 250
+_POOR_R_HAT = 1.05
+
+
+@dataclass
+class Study:
+    """`scores` has each estimator's average score and its Monte Carlo error; `truth` the variance parameters used."""
+
+    scores: pd.DataFrame
+    truth: pd.DataFrame
+    failures: pd.DataFrame
+    replicates: int
+    unconverged: int
+    level: float
+    _name: str
+
+    def plot(self) -> Any:
+        from ..plots.studies import study_scores
+
+        return study_scores(self)
+
+    def save(self, folder: str | os.PathLike, *, format: str = "csv") -> list[Path]:
+        tables = {"study": self.scores, "truth": self.truth, "failures": self.failures}
+        return save_results(folder, self._name, tables, format, "study.png", self.plot)
+
+
+@dataclass
+class _Replicate:
+    model: Model
+    point: Array
+    flat: Array
+    tails: float
+    error_scale: float
+    sampler: str
+    settings: Settings
+    reporting: Reporting
+    target: str
+
+    def __call__(self, index: int) -> dict[str, Any]:
+        rng, settings = replicate_stream(self.settings, index)
+        parameters = Marginal(self.model.system).space.unpack(self.point)
+        outputs, y = simulate(self.model.system, parameters, self.flat, rng, 1, self.tails, self.error_scale)
+        truth = self.model.transform.back(outputs[self.model.targets[self.target].outputs, 0])
+        fit = sample(
+            self.model.with_data(y[:, 0]), self.sampler, settings, self.reporting, {"model": ""}, monitored=8
+        )
+        groups = summaries.members(fit.draws(self.target)._groups, len(truth))
+        measured = ~summary.predicted(self.model, self.model.targets[self.target])
+        groups = [own for c in groups if len(own := np.arange(len(truth))[c][measured[c]])]
+        estimates, skipped = _estimates(fit, self.target)
+        scores = {
+            name: _scores(truth, *found, groups, self.reporting.thresholds)
+            for name, found in estimates.items()
+        }
+        return {"scores": scores, "skipped": skipped, "r_hat": fit.run.r_hat}
+
+
+def _estimates(fit: Posterior, name: str) -> tuple[dict[str, tuple[Array, Any]], dict[str, str]]:
+    """Each estimator's values, with its interval if it has one of its own."""
+    target, levels = fit.model.targets[name], summaries.interval_levels(fit.reporting.level)
+    transform, found, skipped = fit.model.transform, {}, {}
+
+    def normal(value: Array, se: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            return value, transform.back(
+                transform.forward(value) + np.outer(ndtri(levels), se * transform.slope(value))
+            )
+
+    for estimator in alternatives.ESTIMATORS:
+        try:
+            if estimator == "empirical-bayes":
+                table = alternatives.empirical_bayes_fit(fit, "reml", name).estimates
+                found[estimator] = normal(table["estimate"].to_numpy(), np.sqrt(table["mse"].to_numpy()))
+                continue
+            values = alternatives.estimate(fit, estimator, name)
+        except InputError as error:
+            skipped[estimator] = str(error)
+            continue
+        if estimator in ("uncorrected", "direct"):
+            found[estimator] = normal(*summary.direct_estimates(fit.model, target, estimator == "direct"))
+        else:
+            found[estimator] = (
+                values,
+                summaries.quantiles(fit.draws(name).values, levels) if estimator == "mean" else None,
+            )  # type: ignore[assignment]
+    return found, skipped
+
+
+def _scores(
+    truth: Array, values: Array, interval: Array | None, groups: list[Array], thresholds: Sequence[float]
+) -> dict[str, float]:
+    from scipy.stats import rankdata
+
+    groups = [own for group in groups if len(own := group[np.isfinite(values[group])])]
+    if not groups:
+        return {}
+    rows = np.concatenate(groups)
+    scores = {"domains": len(rows), "squared_error": np.mean((values - truth)[rows] ** 2)}
+    if interval is not None:
+        slack = 1e-9 * np.abs(truth)  # an exact source has an interval of no width
+        scores["coverage"] = np.mean(((interval[0] - slack <= truth) & (truth <= interval[1] + slack))[rows])
+        scores["interval_width"] = np.mean((interval[1] - interval[0])[rows])
+    if true_spread := sum(len(g) * truth[g].var() for g in groups):
+        scores["spread_ratio"] = np.sqrt(sum(len(g) * values[g].var() for g in groups) / true_spread)
+    scores["rank_error"] = sum(np.abs(rankdata(values[g]) - rankdata(truth[g])).sum() for g in groups) / len(
+        rows
+    )
+    for threshold in thresholds:
+        scores[f"wrong_side_of_{threshold:g}"] = np.mean(((values > threshold) != (truth > threshold))[rows])
+    return {name: float(score) for name, score in scores.items()}
+
+
+def _truth(fit: Posterior, given: Mapping[str, float]) -> tuple[Array, Array, pd.DataFrame]:
+    """The variance parameters (the fit's medians, unless given) and the fit's flat coefficients."""
+    space, system = fit._marginal.space, fit.model.system
+    labels = [f"{parameter.effect}.{parameter.name}" for parameter in system.parameters]
+    natural = space.natural(fit._centre)
+    for label, value in given.items():
+        choose(label, labels, "variance parameter")
+        natural[0, labels.index(label)] = value
+    try:
+        with np.errstate(all="ignore"):
+            point = space.coordinates(np.where(space.is_sd & (natural == 0), 1e-30, natural))
+    except np.linalg.LinAlgError:
+        point = natural * np.nan
+    if np.isnan(point).any() or (natural[:, space.is_sd] < 0).any():
+        raise InputError(
+            f"The true values {dict(given)} are impossible: check the signs and the ranges of correlations."
+        )
+    flat = system.flat_basis @ (fit._marginal.solver.draw(fit._central, None).flat[:, 0] + system.flat_start)
+    return point, flat, pd.DataFrame(summary.parameter_names(fit.model) | {"value": natural[0]})
+
+
+def study(
+    model: Any,
+    *tables: Any,
+    replicates: int = 200,
+    truth: Mapping[str, float] | None = None,
+    tails: float | None = None,
+    error_scale: float = 1.0,
+    target: str | None = None,
+    level: float = 0.9,
+    thresholds: Sequence[float] = (),
+    sampler: str = "collapsed",
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 4,
+    cores: int | None = None,
+    seed: int = DEFAULT_SEED,
+    scheduler: str | None = None,
+    out: str | os.PathLike | None = None,
+    progress: Progress | None = None,
+    **inputs: Any,
+) -> Study:
+    """Simulate truths and data on this design, refit, and score every estimator. Inputs are as for `fit`.
+
+    Args:
+        truth: Variance parameters such as {"ward.sd_bias": 0.1}. The rest are the fit's medians.
+        tails: Draw the true effects from a t distribution with these degrees of freedom.
+        error_scale: Make the real sampling errors this many times the stated standard errors.
+        scheduler: The address of a Dask scheduler. By default local processes do the work.
+        out: A folder in which finished replicates are kept, so that a stopped study resumes.
+    """
+    from ..files.codec import digest
+
+    settings = make_settings(sampler, draws or STUDY_DRAWS, tune, chains, cores, seed, progress)
+    if not (tails is None or tails > 2) or not 0 < error_scale < np.inf:
+        raise InputError(
+            "tails must be above 2, so that the variance exists, and error_scale must be positive."
+        )
+    if out is not None:
+        check_folder(Path(out), ["study.csv", "truth.csv", "failures.csv", "study.png"])
+    built = prepare(model, tables, **inputs)[0]
+    built, reporting = revise(built, Reporting(within=built.within), level, thresholds, None, None, None, ())
+    first = sample(built, "collapsed", replace(settings, draws=None, tune=None), reporting, {"model": ""})
+    name = alternatives.linear_target(first, target, "A study").name
+    point, flat, used = _truth(first, truth or {})
+    job = _Replicate(
+        built, point, flat, tails or np.inf, error_scale, sampler, portable(settings), reporting, name
+    )
+    key = fingerprint(
+        "study",
+        digest(built),
+        truth,
+        tails,
+        error_scale,
+        sampler,
+        [seed, draws, tune, chains],
+        vars(reporting),
+        name,
+    )
+    outcomes = run_replicates(
+        job, replicates, key, None if out is None else Path(out), settings.cores, scheduler, settings.progress
+    )
+
+    good = [outcome.value for outcome in outcomes if outcome.error is None]
+    for estimator, reason in {k: v for value in good for k, v in value["skipped"].items()}.items():
+        note(f"Left out '{estimator}': {reason}")
+    unconverged = sum(not value["r_hat"] <= _POOR_R_HAT for value in good)
+    if unconverged:
+        note(f"{unconverged} replicate(s) had an R-hat above {_POOR_R_HAT}. They are counted in the scores.")
+    long = pd.DataFrame(
+        [
+            (estimator, *item)
+            for value in good
+            for estimator, scores in value["scores"].items()
+            for item in scores.items()
+        ],
+        columns=["estimator", "score", "value"],
+    )
+    scores = (
+        long.groupby(["estimator", "score"], sort=False)["value"]
+        .agg(value="mean", mc_error="sem", replicates="count")
+        .reset_index()
+    )
+    return Study(scores, used, failures_table(outcomes), replicates, unconverged, level, key)
