@@ -11,6 +11,7 @@ from .arrays import Array
 from .errors import InputError, listing, nearest
 
 FILE_ROW = "row in file"  # the name of an index that holds a file's row numbers
+HIDDEN = " (as given)"  # added to the name of a user's column when a role takes that name
 ADDED_ROW = -1  # the index of a row that no file holds
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from .arrays import Array
-from .columns import get, header, labels, missing_column, numbers, origin, refuse_rows
+from .columns import HIDDEN, get, header, labels, missing_column, numbers, origin, refuse_rows
 from .errors import InputError
 from .priors import Prior
 from .structures import Structure, positive_weights
@@ -89,8 +89,9 @@ class Fixed:
     def _covariate(self, domains: pd.DataFrame, name: str) -> Array:
         if name not in domains.columns:
             raise missing_column(domains, name)
+        categorical = re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", self.formula)
+        name = name + HIDDEN if name + HIDDEN in domains.columns else name  # a formula is in the user's words
         cells = get(domains, name)
         refuse_rows(domains, name, cells.isna(), "every domain needs its covariates, even a predicted one.")
-        categorical = re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", self.formula)
         numeric = types.is_numeric_dtype(cells) or header(domains, name) in origin(domains).problems
         return numbers(domains, name) if numeric and not categorical else labels(domains, name).to_numpy()
