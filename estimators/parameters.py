@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from ..models.arrays import Array
-from ..models.priors import FixedTau, correlation_root, partial_shapes
+from ..models.priors import FixedTau, InverseWishart, correlation_root, partial_shapes
 from ..models.system import System
 
 # Beyond these the priors hold no mass that matters, and the arithmetic would fail.
@@ -80,12 +80,14 @@ class Space:
         """The prior density of one group's coordinates, Jacobian included."""
         group = self.system.groups[index]
         assert not isinstance(group.prior, FixedTau)
-        sd, root = self._split(index, own)
+        limits = self.limits[self.slices[index]]
+        sd = np.exp(np.clip(own, -limits, limits)[:, : group.size]) * self.system.scales[index]
+        root = self._split(index, own)[1] if isinstance(group.prior, InverseWishart) else None
         angles = np.abs(own[:, group.size :])
         log_slopes = 2 * (np.log(2) - angles - np.log1p(np.exp(-2 * angles)))  # log(1 - tanh^2)
         jacobian = own[:, : group.size].sum(axis=1) + log_slopes @ partial_shapes(group.size, 1.0)
         density = group.prior.log_density(group.size, sd, root, log_slopes.sum(axis=1)) + jacobian
-        return np.where((np.abs(own) < self.limits[self.slices[index]]).all(axis=1), density, -np.inf)
+        return np.where((np.abs(own) < limits).all(axis=1), density, -np.inf)
 
     def log_prior(self, points: Array) -> Array:
         logits = points[:, self.structure]

@@ -68,7 +68,7 @@ def decompose(covariance: Any, what: str = "The matrix") -> Decomposition:
     scaled = (diagonal(1 / sd) @ matrix @ diagonal(1 / sd)).tocsr()
     if abs(scaled - scaled.T).max() > _ROUNDING * 10:
         raise InputError(f"{what} is not symmetric.")
-    vectors, values, largest = _eigenvectors(scaled)
+    vectors, values, largest = eigenvectors(scaled)
     if (values < -_ROUNDING * largest).any():
         raise InputError(
             f"{what} is not positive semidefinite: as a correlation matrix its smallest eigenvalue is "
@@ -83,7 +83,7 @@ def decompose(covariance: Any, what: str = "The matrix") -> Decomposition:
     )
 
 
-def _eigenvectors(matrix: Sparse) -> tuple[Sparse, Array, Array]:
+def eigenvectors(matrix: Sparse) -> tuple[Sparse, Array, Array]:
     """Eigenvectors, eigenvalues, and the largest eigenvalue of the block that each belongs to."""
     _, block = connected_components(matrix, directed=False)
     sizes = np.bincount(block)[block]

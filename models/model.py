@@ -57,11 +57,15 @@ class Model:
             f"targets {list(self.targets)}, effects {effects}>"
         )
 
-    def to_pymc(self) -> "pymc.Model":
-        """This model in PyMC, with named dimensions and each target as a variable."""
+    def to_pymc(self, centred: bool = False) -> "pymc.Model":
+        """This model in PyMC, with named dimensions and each target as a variable.
+
+        The plain form is non-centred: it can be drawn from, and `GibbsStep` works on it. `centred`
+        standardises the finest effect on the data, which suits NUTS far better where they are precise.
+        """
         from .pymc_model import build_pymc  # PyMC takes seconds to import
 
-        return build_pymc(self)
+        return build_pymc(self, centred)
 
     def evolve(self, **changes: Any) -> Self:
         other = copy.copy(self)

@@ -177,16 +177,13 @@ def partial_shapes(size: int, eta: float) -> Array:
 
 def correlation_root(partial: Any, size: int, xp: Any = np) -> Any:
     """The Cholesky factor of R from its canonical partial correlations, listed row by row."""
-    one = xp.ones_like(partial.sum(axis=-1))
-    rows, index = [], 0
-    for i in range(size):
-        row, left = [], one
-        for _ in range(i):
-            row.append(partial[..., index] * left)
-            left = left * xp.sqrt((1 - partial[..., index]) * (1 + partial[..., index]))
-            index += 1
-        rows.append(xp.stack([*row, left, *[0 * one] * (size - i - 1)], axis=-1))
-    return xp.stack(rows, axis=-2)
+    places = np.zeros((size * (size - 1) // 2, size, size))
+    places[(np.arange(len(places)), *np.tril_indices(size, -1))] = 1
+
+    z = partial[..., None, None]
+    # Each entry takes its share of the variance that the entries before it in its row have left.
+    left = (xp.log((1 - z) * (1 + z)) * (np.cumsum(places, axis=2) - places)).sum(axis=-3)
+    return ((z * places).sum(axis=-3) + np.eye(size)) * xp.exp(left / 2)
 
 
 def parse_prior(text: str) -> Prior:

@@ -66,7 +66,10 @@ class Chains:
 
     def _learn(self, points: Array, log_weights: Array) -> None:
         weights = _tempered(log_weights, 4 * points.shape[1] + 8)
-        self.pool.append((points, weights * _effective(weights)))
+        lifted = (
+            weights * np.clip(weights * len(weights), 1, 10) ** 0.25
+        )  # chains stick where weights are high
+        self.pool.append((points, lifted / lifted.sum() * _effective(weights)))
 
     def _refit(self) -> None:
         points, weights = (np.concatenate(part) for part in zip(*self.pool[-3:], strict=True))
@@ -113,7 +116,7 @@ class Chains:
     def run(self, draws: int, thin: int, walks: int) -> Array:
         """Keep every `thin`th state, with `walks` random-walk moves after each stretch of proposals."""
         chains, size = self.points.shape
-        stretch = int(np.clip(max(8 * self.marginal.step, 256) // (chains * thin), 1, max(draws // 8, 1)))
+        stretch = int(np.clip(max(8 * self.marginal.step, 256) // (chains * thin), 1, max(draws // 6, 8)))
         kept, seen = [], []
         for done in range(0, draws, stretch):
             self.settings.progress("Sampling variances", done, draws)
@@ -142,7 +145,7 @@ class Chains:
     def sample(self, draws: int) -> tuple[Array, int]:
         """The kept points and their thinning. A run that has not converged becomes further warm-up."""
         self.warm_up()
-        thin = int(np.clip(np.ceil(1.1 * (2 / self.acceptance - 1)), 2, MOST_THINNING // 4))
+        thin = int(np.clip(np.ceil(1.4 * (2 / self.acceptance - 1)), 2, MOST_THINNING // 4))
         for attempt in range(1 if self.settings.draws else MOST_ATTEMPTS):
             if attempt:
                 self._refit()

@@ -1,11 +1,12 @@
 """NUTS on the PyMC model, through nutpie.
 
-Each effect is centred as far as the data determine it. That is judged at the low end of the
+The finest effect is standardised on its conditional posterior. Each other one is centred as far as the data determine it. That is judged at the low end of the
 plausible variances, where centring too much would leave a funnel.
 """
 
 import time
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import nutpie
@@ -18,7 +19,7 @@ from ...models.system import System
 from ..marginal import Marginal, threads
 from .base import STORED_BYTES, Samples, Settings, storage
 
-MOST_DOUBLINGS = 3
+MOST_DOUBLINGS = 2
 TARGET_ACCEPT = 0.95
 _STATS = {"diverging": "diverging", "energy": "energy", "depth": "tree_depth", "n_steps": "n_steps"}
 
@@ -46,11 +47,14 @@ def sample_nuts(model: Model, settings: Settings) -> Samples:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # PyTensor's remarks on BLAS and on Numba's cache
             system.cache["nuts"] = nutpie.compile_pymc_model(
-                build_pymc(model, False), var_names=[*names, "outputs"]
+                build_pymc(model, centred=True, labelled=False), var_names=[*names, "outputs"]
             )
     began = time.perf_counter()
     with threads(1):
-        compiled = system.cache["nuts"].with_data(**data_values(system, centring(system)))
+        compiled = system.cache["nuts"]
+        for name, value in data_values(system, centring(system)).items():
+            with suppress(KeyError):  # the compiled graph keeps only the data that it uses
+                compiled = compiled.with_data(**{name: value})
         for _ in range(1 + MOST_DOUBLINGS):
             trace = _run(compiled, draws, settings)
             parameters = np.empty((settings.chains, draws, len(names)))

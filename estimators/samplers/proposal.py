@@ -15,7 +15,7 @@ from scipy.special import ndtr
 
 from ...models.arrays import Array
 
-_SCORES = np.array([-2.4, -1.8, -1.0, 0.0, 1.0, 1.8, 2.4])
+_SCORES = np.array([-3.0, -2.3, -1.7, -1.0, 0.0, 1.0, 1.7, 2.3, 3.0])
 _PROBE_SHARE = 0.04
 _MOST_COMPONENTS = 6
 
@@ -45,16 +45,22 @@ class Proposal:
         knots = np.array(
             [np.interp(ndtr(_SCORES), cumulative[:, j], points[order[:, j], j]) for j in range(size)]
         )
-        # The far knots rest on few points. Keep their slopes from collapsing, which would hide a tail.
+        # The far knots rest on few points. Keep their slopes from collapsing, which would hide a tail,
+        # and let a tail that is lengthening go on doing so.
         slopes = np.maximum(np.diff(knots) / np.diff(_SCORES), 1e-9)
         slopes = np.maximum(slopes, 0.1 * np.median(slopes, axis=1, keepdims=True))
-        for outer, inner in ((1, 2), (0, 1), (-2, -3), (-1, -2)):
+        for outer, inner in ((2, 3), (1, 2), (-3, -4), (-2, -3)):
             slopes[:, outer] = np.maximum(slopes[:, outer], 0.6 * slopes[:, inner])
+        for last, outer, inner in ((0, 1, 3), (-1, -2, -4)):
+            growth = np.clip(1.2 * slopes[:, outer] / slopes[:, inner], 1, 3)
+            slopes[:, last] = np.maximum(slopes[:, last], growth * slopes[:, outer])
         steps = np.column_stack([np.zeros(size), np.cumsum(slopes * np.diff(_SCORES), axis=1)])
         middle = len(_SCORES) // 2
         knots = steps + (knots - steps)[:, [middle]]
         count = int(np.clip(effective // (25 * size), 1, min(_MOST_COMPONENTS, 2 * size - 1)))
-        return cls(knots, *_mixture(_bend(points, knots)[0], weights, count, effective, rng), 10.0 + size)
+        return cls(
+            knots, *_mixture(_bend(points, knots)[0], weights, count, effective, rng), max(6.0, size + 1.0)
+        )
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         size = len(self.knots)

@@ -46,8 +46,8 @@ class GibbsStep(BlockedStep):
 
     def __init__(self, model: pm.Model | None = None, *, interweave: bool = True, rng: Any = None) -> None:
         model = pm.modelcontext(model)
-        if not hasattr(model, "composae"):
-            raise InputError("GibbsStep works on a model made by HierarchicalNormal.to_pymc().")
+        if not hasattr(model, "composae") or model.composae.centred:
+            raise InputError("GibbsStep works on a model made by to_pymc(), without centred=True.")
         built, own = model.composae, model.composae.variables
         free = [rv for rv in model.free_RVs if rv.name in own]
         added = [v for v in model.basic_RVs + model.potentials if v.name not in own]

@@ -75,7 +75,11 @@ class Elimination:
         entries = Entries.join([side, entries])
         i, j = self.position[entries.rows], self.position[entries.columns]
         i, j = np.maximum(i, j), np.minimum(i, j)
-        self._trace(sparse.csr_array((np.ones(len(i), dtype=bool), (i, j)), shape=(size + 1, size + 1)))
+        # In larger blocks each four columns are given one pattern, which the kernel takes in one pass.
+        lead, lengths = np.arange(size + 1), np.diff(blocks)
+        inside = lead[: blocks[-1]] - np.repeat(blocks[:-1], lengths)
+        lead[: blocks[-1]] -= inside % 4 * (inside < np.repeat(lengths - lengths % 4, lengths))
+        self._trace(sparse.csr_array((np.ones(len(i), dtype=bool), (i, lead[j])), shape=(size + 1, size + 1)))
         counts = np.diff(self.ptr)
         self.cost = float((counts.astype(float) ** 2).sum() / 2 + len(i))
 

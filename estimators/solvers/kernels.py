@@ -11,6 +11,7 @@ from ...models.arrays import Array
 from .lanes import WIDTH, load, splat, sqrt, store
 
 compiled = njit(cache=True, nogil=True, error_model="numpy")
+inlined = njit(inline="always", error_model="numpy")
 
 
 @compiled
@@ -36,6 +37,55 @@ def trace_pattern(first: Array, column: Array, parent: Array, seen: Array, curso
                     row[cursor[j]] = i
                 cursor[j] += 1
                 j = parent[j]
+
+
+@inlined
+def _eliminate(ptr: Array, row: Array, start: Array, work: Array, j: int) -> None:
+    """Subtract column j's outer product from the later columns, and divide it by its pivot."""
+    p, count, base = ptr[j], ptr[j + 1] - ptr[j], start[j]
+    inverse = splat(1.0) / load(work, base)
+    for a in range(1, count):
+        k = row[p + a]
+        ratio, q, shift = load(work, base + a) * inverse, ptr[k], start[k] - ptr[k]
+        gaps = ptr[k + 1] - q > count - a
+        for b in range(a, count):
+            while gaps and row[np.uintp(q)] != row[np.uintp(p + b)]:
+                q += 1
+            store(work, shift + q, load(work, shift + q) - ratio * load(work, base + b))
+            q += 1
+        store(work, base + a, ratio)
+
+
+@inlined
+def _eliminate_four(ptr: Array, row: Array, start: Array, work: Array, j: int) -> None:
+    """The same for four columns with one pattern, in a quarter of the passes over the later columns."""
+    p, count = ptr[j], ptr[j + 1] - ptr[j]
+    for c in range(3):
+        base = start[j + c] - c
+        for a in range(c + 1, 4):
+            ratio, shift = load(work, base + a) / load(work, base + c), start[j + a] - a
+            for b in range(a, count):
+                store(work, shift + b, load(work, shift + b) - ratio * load(work, base + b))
+            store(work, base + a, ratio)
+    c0, c1, c2, c3, one = start[j], start[j + 1] - 1, start[j + 2] - 2, start[j + 3] - 3, splat(1.0)
+    d0, d1 = one / load(work, c0), one / load(work, c1 + 1)
+    d2, d3 = one / load(work, c2 + 2), one / load(work, c3 + 3)
+    for a in range(4, count):
+        k = row[p + a]
+        r0, r1 = load(work, c0 + a) * d0, load(work, c1 + a) * d1
+        r2, r3 = load(work, c2 + a) * d2, load(work, c3 + a) * d3
+        q, shift = ptr[k], start[k] - ptr[k]
+        gaps = ptr[k + 1] - q > count - a
+        for b in range(a, count):
+            while gaps and row[np.uintp(q)] != row[np.uintp(p + b)]:
+                q += 1
+            value = load(work, shift + q) - r0 * load(work, c0 + b) - r1 * load(work, c1 + b)
+            store(work, shift + q, value - r2 * load(work, c2 + b) - r3 * load(work, c3 + b))
+            q += 1
+        store(work, c0 + a, r0)
+        store(work, c1 + a, r1)
+        store(work, c2 + a, r2)
+        store(work, c3 + a, r3)
 
 
 @compiled
@@ -69,37 +119,31 @@ def factorise(
             for j in range(stages[stage, 0], stages[stage, 1]):
                 for p in range(start[j], start[j] + ptr[j + 1] - ptr[j]):
                     store(work, p, splat(0.0))
-                for e in range(first[j], first[j + 1]):
-                    p = start[j] + slot[e]
+                base = start[j]
+                for e in range(np.uintp(first[j]), np.uintp(first[j + 1])):
+                    p = base + slot[e]
                     store(work, p, load(work, p) + splat(value[e]) * load(terms, which[e]))
-            for j in range(stages[stage, 2], stages[stage, 3]):
-                p, count, base = ptr[j], ptr[j + 1] - ptr[j], start[j]
-                pivot = load(work, base)
-                if j < counted:
-                    product = product * sqrt(splat(signs[j]) * pivot)
-                    if (
-                        j % 8 == 7 or j == counted - 1
-                    ):  # logarithms are dear, and eight factors cannot overflow
-                        store(result, 1, product)
-                        for lane in range(WIDTH):
-                            result[0, lane] += np.log(result[1, lane])
-                        product = splat(1.0)
-                inverse = splat(1.0) / pivot
-                for a in range(1, count):
-                    k = row[p + a]
-                    ratio = load(work, base + a) * inverse
-                    if ptr[k + 1] - ptr[k] == count - a:
-                        shift = start[k] - a
-                        for b in range(a, count):
-                            store(work, shift + b, load(work, shift + b) - ratio * load(work, base + b))
-                    else:
-                        q, shift = ptr[k], start[k] - ptr[k]
-                        for b in range(a, count):
-                            while row[q] != row[p + b]:
-                                q += 1
-                            store(work, shift + q, load(work, shift + q) - ratio * load(work, base + b))
-                            q += 1
-                    store(work, base + a, ratio)
+            j, end = stages[stage, 2], stages[stage, 3]
+            while j < end:
+                count = ptr[j + 1] - ptr[j]
+                if (
+                    j + 4 <= end
+                    and count > 5
+                    and row[ptr[j] + 3] == j + 3
+                    and ptr[j + 4] - ptr[j + 3] == count - 3
+                ):
+                    _eliminate_four(ptr, row, start, work, j)
+                    j += 4
+                else:
+                    _eliminate(ptr, row, start, work, j)
+                    j += 1
+            for j in range(stages[stage, 2], min(end, counted)):
+                product = product * sqrt(splat(signs[j]) * load(work, start[j]))
+                if j % 8 == 7 or j == counted - 1:  # logarithms are dear, and eight factors cannot overflow
+                    store(result, 1, product)
+                    for lane in range(WIDTH):
+                        result[0, lane] += np.log(result[1, lane])
+                    product = splat(1.0)
         store(result, 1, load(work, start[last]))
 
 

@@ -49,7 +49,9 @@ def assign_roles(tables: list[pd.DataFrame], roles: Mapping[str, str]) -> list[p
             if counts[plain_name(n)] == 1 and plain_name(n) not in ("", *table.columns)
         }
         chosen = {role: found for role, column in roles.items() if (found := find_column(table, column))}
-        aliases |= {role + HIDDEN: role for role, column in chosen.items() if role != column and role in table.columns}
+        aliases |= {
+            role + HIDDEN: role for role, column in chosen.items() if role != column and role in table.columns
+        }
         origin(table).chosen |= set(chosen)
         origin(table).headers |= {
             role: column for role, column in (aliases | chosen).items() if role != column
