@@ -120,4 +120,4 @@ class Model:
         if len(rows) < len(y):
             self.system = replace(self.system, y=y).with_rows(rows)
             self.observations = self.observations.iloc[rows].reset_index(drop=True)
-        check_variances(self.system)
+        check_variances(self.system, slice(self.coefficient_outputs.start))

@@ -57,7 +57,7 @@ def _random_effects(system: System, group: Group, count: int, rng: np.random.Gen
     return sum(term.sample(rng.standard_normal((*term.noise_shape(), count)), values) for term in group.terms)
 
 
-def check_variances(system: System) -> None:
+def check_variances(system: System, targets: slice) -> None:
     """For each set of (effect, component) pairs with an improper prior, count what the data see of it.
 
     The posterior is proper only if the count exceeds the set's sum of 2 alpha + M + 1, and a target
@@ -74,7 +74,7 @@ def check_variances(system: System) -> None:
         for name, observed, outputs in zip(group.components, group.observed, group.outputs, strict=True):
             draws = _random_effects(system, group, enough, rng)
             if (rank := _rank(observed @ draws, flat)) < enough:
-                thin.append((rank, group.name, name, observed @ draws, outputs @ draws))
+                thin.append((rank, group.name, name, observed @ draws, outputs[targets] @ draws))
     thin = sorted(thin, key=lambda pair: pair[0])[:_MOST_SETS]
     heavy = ""
     for chosen in (c for size in range(1, len(thin) + 1) for c in combinations(thin, size)):
@@ -88,7 +88,9 @@ def check_variances(system: System) -> None:
                 "use a proper prior, such as --prior 'half-normal(SCALE)' with a plausible largest spread."
             )
         if rank <= cost + 2 and not heavy:
-            both = np.linalg.qr(np.vstack([system.flat.observed.toarray(), system.flat.outputs.toarray()]))[0]
+            both = np.linalg.qr(
+                np.vstack([system.flat.observed.toarray(), system.flat.outputs[targets].toarray()])
+            )[0]
             heavy = who if _rank(np.vstack([np.hstack(seen), np.hstack(wanted)]), both) > rank else ""
     if heavy:
         note(

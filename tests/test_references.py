@@ -133,7 +133,14 @@ def test_triple_goal_matches_hetop(data):
 def test_snap_outliers_are_named_and_the_log_scale_suggested(data):
     fit = fit_reference(data, "snap_error_rates")
     residuals = fit.checks.residuals.set_index("label")
-    assert residuals.loc[["NJ, 2023", "AK, 2023"], "residual"].tolist() == pytest.approx([7, 6], abs=0.6)
+    assert residuals.loc[["NJ, 2023", "AK, 2023"], "outlier"].all()
+    table = pd.read_csv(data / "real/snap_error_rates.csv")
+    left_out = (table["state"] == "NJ") & (table["year"] == 2023)
+    refit = ca.fit("welfare", table.assign(reported=table["reported"].mask(left_out)), options={"rho": 0.7})
+    predicted = refit.estimates.query("target == 'measured_rate'").iloc[0]
+    # Each side's sd has a Monte Carlo error of about 1.3%.
+    expected = (table["reported"][left_out].item() - predicted["mean"]) / predicted["sd"]
+    assert residuals.loc["NJ, 2023", "residual"] == pytest.approx(expected, rel=0.06)
     page = fit.report()
     assert all(
         words in page[: page.index('id="estimates"')] for words in ("NJ, 2023", "AK, 2023", "transform=log")

@@ -14,11 +14,12 @@ def is_probability(name: object) -> bool:
     return name == "p" or str(name).startswith("p_")
 
 
-def format_column(cells: pd.Series) -> list[str]:
+def format_column(cells: pd.Series, places: int | None = None) -> list[str]:
     if cells.dtype.kind == "b":
         return ["yes" if cell else "" for cell in cells]
     if cells.dtype.kind != "f":
         return ["" if pd.isna(cell) else str(cell) for cell in cells]
     values = cells.to_numpy(dtype=float, na_value=np.nan)
-    places = 3 if is_probability(cells.name) or cells.name == "r_hat" else decimals(values)
+    if places is None:
+        places = 3 if is_probability(cells.name) or cells.name == "r_hat" else decimals(values)
     return ["" if np.isnan(value) else f"{value:z,.{places}f}" for value in values]

@@ -63,6 +63,7 @@ def _first_note(body: list[Row], typical: int, width: int) -> int:
         worded = bool(_NOTE.match(cells[0]))
         footnote = _filled(row) < typical and len(cells) == 2 and len(cells[1].split()) > 3
         labelled = bool(re.match(r"(?i)(sources?|notes?) ?:", cells[0]))
+        labelled &= _filled(row) < typical or not all(map(looks_numeric, cells[1:]))
         if not (footnote or labelled) and (_has_number(row) or (not numeric and _filled(row) >= typical)):
             break
         if cells[1:] and all(cell.casefold() in MISSING for cell in cells[1:]):

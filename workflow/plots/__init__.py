@@ -1,0 +1,10 @@
+"""The report's plots. Each takes a fit and returns a Matplotlib figure."""
+
+from .checks import pit, predictive, residuals
+from .estimates import explanation, intervals, precision, ranks, shrinkage, spread, thresholds, trends
+from .sampler import chain_ranks, energy, ess, trace
+
+__all__ = [
+    "chain_ranks", "energy", "ess", "explanation", "intervals", "pit", "precision", "predictive", "ranks",
+    "residuals", "shrinkage", "spread", "thresholds", "trace", "trends",
+]  # fmt: skip

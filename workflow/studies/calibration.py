@@ -1,4 +1,4 @@
-"""Simulation-based calibration (Talts et al., 2018), with the simultaneous test of Säilynoja et al. (2022)."""
+"""Simulation-based calibration (Talts et al., 2018)."""
 
 import os
 from dataclasses import dataclass
@@ -7,22 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtr
 
 from ..estimators.marginal import Marginal
 from ..estimators.samplers.base import Progress, Settings
 from ..estimators.simulation import prior_point, simulate
 from ..estimators.summaries import spaced
+from ..estimators.uniformity import FALSE_ALARM, KEPT, p_value
 from ..files.folders import check_folder
 from ..fitting import DEFAULT_SEED, SAMPLERS, make_settings, prepare
-from ..models.arrays import Array
 from ..models.errors import InputError
 from ..models.model import Model
 from .replicates import failures_table, portable, replicate_stream, save_results
 from .runner import fingerprint, run_replicates
-
-KEPT = 49  # evenly spaced draws among which each true value is ranked
-FALSE_ALARM = 0.01
 
 
 @dataclass
@@ -89,32 +85,6 @@ class _Replicate:
         return {name: int((column[1:] < column[0]).sum()) for name, column in quantities.items()}
 
 
-def tail_table(replicates: int) -> Array:
-    """For each rank but the last, and each count of replicates at or below it, the smaller binomial tail."""
-    counts, shares = np.arange(replicates + 1), np.arange(1, KEPT + 1)[:, None] / (KEPT + 1)
-    return np.minimum(bdtr(counts, replicates, shares), bdtr(replicates - counts, replicates, 1 - shares))
-
-
-def null_statistics(replicates: int) -> Array:
-    """The smallest tail along the ECDF, for many sets of uniform ranks."""
-    counts = np.random.default_rng(0).multinomial(replicates, np.full(KEPT + 1, 1 / (KEPT + 1)), 100_000)
-    return tail_table(replicates)[np.arange(KEPT), counts.cumsum(axis=1)[:, :-1]].min(axis=1)
-
-
-def rank_tests(ranks: pd.DataFrame) -> pd.DataFrame:
-    table, null = tail_table(len(ranks)), null_statistics(len(ranks))
-    observed = [
-        table[np.arange(KEPT), np.bincount(ranks[name], minlength=KEPT + 1).cumsum()[:-1]].min()
-        for name in ranks
-    ]
-    return pd.DataFrame(
-        {
-            "quantity": ranks.columns,
-            "p": [((null <= value).sum() + 1) / (len(null) + 1) for value in observed],
-        }
-    )
-
-
 def calibrate(
     model: Any,
     *tables: Any,
@@ -157,4 +127,7 @@ def calibrate(
         .dropna(axis=1)
         .astype(int)
     )
-    return Calibration(ranks, rank_tests(ranks), failures_table(outcomes), key)
+    tests = pd.DataFrame(
+        {"quantity": ranks.columns, "p": [p_value(ranks[name].to_numpy()) for name in ranks]}
+    )
+    return Calibration(ranks, tests, failures_table(outcomes), key)

@@ -1,0 +1,158 @@
+"""The report: one HTML file that needs no network."""
+
+import base64
+import shlex
+from collections.abc import Callable
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+from ..checking import ALARM_RATE, OUTLIER_RATE
+from ..examples import NAMES, file_name
+from ..formatting import decimals, format_column
+from ..models.errors import InputError
+from ..result import Fit
+from . import wording
+
+_TABLE_BYTES = {"estimates": 5_500_000, "explanation": 1_800_000}
+_SAME_UNITS = ["direct", "direct_se", "mean", "sd", "lower", "upper", "constrained", "median"]
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    loader = jinja2.FunctionLoader(
+        lambda name: (resources.files("composae.report") / name).read_text(encoding="utf-8")
+    )
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False}
+    return environment
+
+
+def table(frame: pd.DataFrame, most_bytes: int = 10**6, same_units: bool = False) -> dict[str, Any]:
+    """A frame as formatted cells, cut to a size that a browser handles."""
+    places = (
+        decimals(frame["sd"].to_numpy(), 2)
+        if same_units and frame["sd"].gt(1e-9 * frame["mean"].abs()).any()
+        else None
+    )
+    columns = [format_column(frame[name], places if name in _SAME_UNITS else None) for name in frame.columns]
+    rows = list(zip(*columns, strict=True))
+    sizes = np.cumsum(
+        [len("".join(row).encode()) + 3 * len(row) + 5 * sum(map("".join(row).count, "<>&'")) for row in rows]
+    )
+    return {
+        "head": [wording.heading(name) for name in frame.columns],
+        "numeric": [frame[name].dtype.kind in "if" for name in frame.columns],
+        "rows": rows[: int(np.searchsorted(sizes, most_bytes))],
+        "total": len(rows),
+    }
+
+
+def _estimate_tables(fit: Fit) -> dict[str, dict[str, Any]]:
+    """A table for each target. Smaller ones take their share of the space after the first."""
+    frames = {
+        name: own.drop(columns="target").dropna(axis=1, how="all")
+        for name, own in fit.estimates.groupby("target", sort=False)
+    }
+    first, *others = frames
+    found, left = {}, _TABLE_BYTES["estimates"]
+    for name in (first, *sorted(others, key=lambda name: len(frames[name]))):
+        frame = frames[name].drop(columns=[] if frames[name]["predicted"].any() else "predicted")
+        frame = frame if fit.model.transform else frame.drop(columns="median")
+        found[name] = table(
+            frame, max(left - 300_000 * bool(others and name == first), 20_000), same_units=True
+        )
+        left -= sum(len("".join(row)) + 3 * len(row) for row in found[name]["rows"])
+    return {name: found[name] for name in frames}
+
+
+def _picture(plot: Callable[[Fit], Any], fit: Fit) -> Markup:
+    from ..plots.style import png
+
+    return Markup("data:image/png;base64," + base64.b64encode(png(plot(fit), 110)).decode())
+
+
+def render(fit: Fit) -> str:
+    from arviz_stats import summary
+
+    from .. import plots
+    from ..plots.estimates import rows_of, time_column
+    from ..plots.sampler import monitored
+
+    rows, raw = rows_of(fit, None)
+    try:
+        parts = fit.explain()
+    except InputError:
+        parts = None
+    checks, measured = fit.checks, bool(rows["direct"].notna().any())
+    wanted = {
+        **dict.fromkeys(["intervals", "residuals", "pit", "predictive", "trace", "ess"], True),
+        "shrinkage": measured,
+        "precision": raw == "direct estimate" and bool(rows["direct_se"].gt(0).any()),
+        "spread": len(rows) > 2,
+        "trends": time_column(fit) is not None,
+        "thresholds": bool(fit.reporting.thresholds),
+        "explanation": parts is not None,
+        "chain_ranks": len(fit.parameters) > 1,
+        "energy": "energy" in fit.stats,
+    }
+    diagnostics = (
+        summary(monitored(fit), kind="diagnostics", round_to="none").rename_axis("parameter").reset_index()
+    )
+    largest = checks.residuals.dropna(subset="residual").sort_values("residual", key=abs, ascending=False)
+    largest = largest.head(int(np.clip(largest["outlier"].sum(), 5, 50)))
+    spread = fit.draws().spread(
+        **({raw: rows["direct"].to_numpy()} if measured else {}), constrained=rows["constrained"].to_numpy()
+    )
+    shown = (
+        None
+        if parts is None
+        else parts.drop(columns=[c for c in parts if c.startswith("value_") or c == "scale"])
+    )
+    return (
+        _templates()
+        .get_template("report.html")
+        .render(
+            fit=fit,
+            simulated=[file_name(name) for name in NAMES],
+            target=fit.model.target(None).name,
+            raw=raw,
+            gain=wording.gain(rows, raw),
+            example=None if parts is None else wording.worked_example(fit, parts),
+            equations=wording.equations(fit.model),
+            command=shlex.join(["composae", *fit.run.arguments]) if fit.run.arguments else "",
+            rates={"outlier": OUTLIER_RATE, "alarm": ALARM_RATE},
+            unchecked=int(checks.residuals["residual"].isna().sum()),
+            unreliable=int((checks.residuals["pareto_k"] > 0.7).sum()),
+            pictures={name: _picture(getattr(plots, name), fit) for name, needed in wanted.items() if needed},
+            estimates=_estimate_tables(fit),
+            explanation=None if shown is None else table(shown, _TABLE_BYTES["explanation"]),
+            spread=table(spread.drop(columns="domains").replace({"estimator": {"mean": "model estimate"}})),
+            largest=table(largest[["source", "label", "value", "expected", "residual", "outlier"]]),
+            predictive=table(checks.predictive),
+            moran=table(checks.moran),
+            sensitivity=table(checks.sensitivity),
+            components=table(fit.components.drop(columns=["ess", "r_hat"])),
+            coefficients=table(fit.coefficients.drop(columns=["ess", "r_hat"]).head(200)),
+            diagnostics=table(diagnostics),
+        )
+    )
+
+
+def render_brief(fit: Fit) -> str:
+    """What a notebook shows for a fit."""
+    estimates = fit.estimates.dropna(axis=1, how="all").drop(columns=["median", "predicted"])
+    components = fit.components[["effect", "parameter", "median", "lower", "upper"]]
+    first = table(estimates.head(8).dropna(axis=1, how="all"), same_units=True)
+    return (
+        _templates()
+        .get_template("brief.html")
+        .render(fit=fit, estimates=first, rows=len(estimates), components=table(components))
+    )
