@@ -37,10 +37,10 @@ def collect_notes() -> Iterator[list[str]]:
         _collector.reset(token)
 
 
-def listing(items: Iterable[object], most: int = 8, quote: bool = True) -> str:
+def listing(items: Iterable[object], most: int = 8, quote: bool = True, separator: str = ", ") -> str:
     texts = [f"'{item}'" if quote else str(item) for item in items]
     more = f" and {len(texts) - most:,} more" if len(texts) > most else ""
-    return ", ".join(texts[:most]) + more
+    return separator.join(texts[:most]) + more
 
 
 def nearest(name: object, choices: Iterable[object]) -> str:

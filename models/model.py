@@ -10,7 +10,7 @@ import pandas as pd
 
 from .arrays import Array, Sparse
 from .errors import InputError, choose
-from .propriety import check_flat, check_priors, check_variances, independent_rows
+from .propriety import bound_autocorrelations, check_flat, check_priors, check_variances, independent_rows
 from .system import System
 from .targets import Aggregate, Change, Target, derive
 from .transforms import Transform
@@ -116,6 +116,7 @@ class Model:
         _ = self.system.noise
         check_priors(self.system)
         check_flat(self.system)
+        self.system = bound_autocorrelations(self.system)
         rows, y = independent_rows(self.system)
         if len(rows) < len(y):
             self.system = replace(self.system, y=y).with_rows(rows)

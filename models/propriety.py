@@ -1,5 +1,6 @@
 """Checks that a posterior exists. A sampler would not reveal that it does not."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -7,10 +8,11 @@ from scipy import linalg
 
 from .arrays import Array
 from .errors import InputError, listing, note
-from .factors import Unknown
+from .factors import Stationary, Unknown
 from .priors import PowerPrior
 from .system import Group, System
 
+LARGEST_RHO = 0.999
 _RANK_TOLERANCE = 1e-9
 _MOST_SETS = 12  # the largest number of thinly observed pairs whose every subset is tried
 _MOST_EXACT = 2000
@@ -97,6 +99,34 @@ def check_variances(system: System, targets: slice) -> None:
             f"The data say so little about {heavy} that some predicted values have no finite variance. Use "
             "their medians and intervals, not their means and standard deviations, or set a proper prior."
         )
+
+
+def bound_autocorrelations(system: System) -> System:
+    """End an AR(1) prior just short of 1 where reaching 1 would make the posterior improper.
+
+    As rho nears 1, an effect such as the year's merges with a flat intercept, and the data see only
+    s^2 (1 - rho). Each such standard deviation under a power prior then contributes a factor
+    (1 - rho)^-(2 alpha + M + 1)/2. Two uniform ones give 1 / (1 - rho), which has no integral.
+    """
+    factors = [(g, f) for g in system.groups for t in g.terms for f in t.factors if isinstance(f, Stationary)]
+    factors = [(group, f) for group, f in factors if f.kind == "ar1" and f.unknown.high == 1]
+    if not factors:
+        return system
+    flat, rng = np.linalg.qr(system.flat.observed.toarray())[0], np.random.default_rng(0)
+    exponents = dict.fromkeys((factor.unknown.key for _, factor in factors), 0.0)
+    for group, factor in factors:
+        if isinstance(group.prior, PowerPrior):
+            values = system.central_values() | {factor.unknown.key: 1 - 1e-12}
+            draws = sum(t.sample(rng.standard_normal((*t.noise_shape(), 3)), values) for t in group.terms)
+            for seen in (part @ draws for part in group.observed):
+                if np.linalg.norm(seen - flat @ (flat.T @ seen)) < 1e-3 * np.linalg.norm(seen):
+                    exponents[factor.unknown.key] += (
+                        group.prior.exponents(group.size)[0] + (group.size + 1) / 2
+                    )
+    for _, factor in factors:
+        if exponents[factor.unknown.key] >= 1:
+            factor.unknown = replace(factor.unknown, high=LARGEST_RHO)
+    return replace(system)
 
 
 def independent_rows(system: System) -> tuple[Array, Array]:

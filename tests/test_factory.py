@@ -381,3 +381,21 @@ def test_the_examples_are_what_the_simulator_makes():
 
     for name, table in example_tables().items():
         pd.testing.assert_frame_equal(ca.example(name).reset_index(drop=True), table, check_dtype=False)
+
+
+def test_rho_stops_short_of_one_only_where_the_posterior_needs_it():
+    def bound(table, **keywords):
+        ((unknown, _),) = ca.build("welfare", table, **keywords).system.unknowns.values()
+        return unknown.high
+
+    assert bound(RATES) == 0.999
+    assert bound(RATES, prior="half-normal(2)") == bound(RATES.drop(columns=["bias", "bias_se"])) == 1
+    # The reason: scaling the year's two sds by 10 while 1 - rho falls 100-fold leaves the likelihood as it
+    # was, and the prior's volume too, so every such step toward 1 holds the same mass.
+    state, gaps = dense.same(RATES["state"]), np.abs(np.subtract.outer(*[RATES["year"].to_numpy()] * 2))
+    y, A, V, _, F = dense.ward_matrices(RATES, TAU)
+    seen, likelihoods = ~np.isnan(y), []
+    for gap in (1e-4, 1e-6):
+        S = np.kron(TAU, state + (1 - gap) ** gaps * (state + 1 / gap))
+        likelihoods.append(dense.posterior(y[seen], A[seen], V[np.ix_(seen, seen)], S, F)[2])
+    assert likelihoods[0] == pytest.approx(likelihoods[1], abs=0.05)

@@ -24,7 +24,7 @@ def test_the_report_has_its_sections_and_keeps_labels_as_text(hostile_fit):
     for html in (page, hostile_fit._repr_html_()):
         assert "<b>bold" not in html and "window.ran=1</script>" not in html and "&lt;b&gt;bold" in html
     assert not re.search(r'(src|href)="(?!data:|#)', page)
-    assert "reported = severity + bias + sampling error" in page
+    assert "measured reported = true severity + true bias + sampling error" in page
 
 
 def test_plots_show_the_fits_numbers(welfare_fit):

@@ -10,6 +10,7 @@ from scipy.special import kolmogorov
 from .estimators import checks, summaries
 from .models.arrays import Array, csr, indicators
 from .models.errors import listing
+from .models.propriety import LARGEST_RHO
 from .posterior import Posterior
 
 OUTLIER_RATE = 0.05  # the chance that a right model has any observation named
@@ -131,8 +132,8 @@ class Checks:
             and (model.observations["value"] > 0).all()
             and (self.residuals["residual"] ** 3).mean() > 0
         ):
-            return "The values are positive and the surprises lean upward, so try the log scale (--set transform=log) and compare with `composae rank-models`."
-        return "Consider a covariate or another effect, and compare the fits with `composae rank-models`."
+            return "The values are positive and the surprises lean upward, so try the log scale (--set transform=log), and compare the two fits with composae rank-models."
+        return "Consider a covariate or another effect, and compare the fits with composae rank-models."
 
     @cached_property
     def findings(self) -> list[Finding]:
@@ -147,6 +148,7 @@ class Checks:
                 ),
                 6,
                 quote=False,
+                separator="; ",
             )
             text = f"{len(outliers)} measurement(s) are far from what all the others predict: {named}."
             found.append(
@@ -158,7 +160,9 @@ class Checks:
             gap = np.abs(np.sort(pit) - (np.arange(len(pit)) + 0.5) / len(pit)).max() + 0.5 / len(pit)
             if kolmogorov(gap * np.sqrt(len(pit))) < ALARM_RATE / len(self._model.sources):
                 text = f"The prediction errors of '{source}' do not have the shape that the model assumes, so intervals may be too wide for some domains and too narrow for others."
-                found.append(Finding("Shape of the errors", text, self._remedy()))
+                found.append(
+                    Finding("Shape of the errors", text, "See the advice above." if found else self._remedy())
+                )
         extreme = self.predictive[
             (self.predictive["p"] - 0.5).abs() > 0.5 - ALARM_RATE / 2 / max(len(self.predictive), 1)
         ]
@@ -187,4 +191,18 @@ class Checks:
                     "State what you know of the spread with --prior, and report the choice.",
                 )
             )
-        return found
+        return found + self._at_the_bound()
+
+    def _at_the_bound(self) -> list[Finding]:
+        unknowns = [unknown for unknown, _ in self._model.system.unknowns.values()]
+        draws = self._fit.parameters[:, :, self._fit._marginal.space.structure]
+        return [
+            Finding(
+                "The prior matters",
+                f"The data allow {unknown.name} to reach the end of its prior at {LARGEST_RHO}, so the variance "
+                "components depend on where that end is.",
+                "Fix it (--set rho=...), use a random walk, or give a proper prior with --prior.",
+            )
+            for k, unknown in enumerate(unknowns)
+            if unknown.high == LARGEST_RHO and (draws[:, :, k] > 0.99).mean() > 0.1
+        ]

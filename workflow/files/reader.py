@@ -170,7 +170,7 @@ def _read_typed(path: Path, kind: str, encoding: str | None, notes: list[str]) -
 
         check_rows(pyarrow.parquet.read_metadata(path).num_rows, path.name)
         return pd.read_parquet(path)
-    table = pd.read_stata(path) if kind == "Stata" else pd.read_sas(path)
+    table = pd.read_stata(path) if kind == "Stata" else pd.read_sas(path, encoding=None)
     for name in table.columns:
         cells = table[name]
         if cells.dtype == np.float32:  # 0.1 as typed, not 0.10000000149

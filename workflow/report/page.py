@@ -20,7 +20,7 @@ from ..result import Fit
 from . import wording
 
 _TABLE_BYTES = {"estimates": 5_500_000, "explanation": 1_800_000}
-_SAME_UNITS = ["direct", "direct_se", "mean", "sd", "lower", "upper", "constrained", "median"]
+_SAME_UNITS = ["uncorrected", "direct", "direct_se", "mean", "sd", "lower", "upper", "constrained", "median"]
 
 
 @cache
@@ -55,13 +55,15 @@ def table(frame: pd.DataFrame, most_bytes: int = 10**6, same_units: bool = False
     }
 
 
-def _estimate_tables(fit: Fit) -> dict[str, dict[str, Any]]:
+def _estimate_tables(fit: Fit, uncorrected: pd.Series | None) -> dict[str, dict[str, Any]]:
     """A table for each target. Smaller ones take their share of the space after the first."""
     frames = {
         name: own.drop(columns="target").dropna(axis=1, how="all")
         for name, own in fit.estimates.groupby("target", sort=False)
     }
     first, *others = frames
+    if uncorrected is not None:
+        frames[first].insert(len(fit.model.targets[first].keys), "uncorrected", uncorrected.to_numpy())
     found, left = {}, _TABLE_BYTES["estimates"]
     for name in (first, *sorted(others, key=lambda name: len(frames[name]))):
         frame = frames[name].drop(columns=[] if frames[name]["predicted"].any() else "predicted")
@@ -95,7 +97,7 @@ def render(fit: Fit) -> str:
     wanted = {
         **dict.fromkeys(["intervals", "residuals", "pit", "predictive", "trace", "ess"], True),
         "shrinkage": measured,
-        "precision": raw == "direct estimate" and bool(rows["direct_se"].gt(0).any()),
+        "precision": bool(rows["direct_se"].gt(0).any()),
         "spread": len(rows) > 2,
         "trends": time_column(fit) is not None,
         "thresholds": bool(fit.reporting.thresholds),
@@ -124,6 +126,7 @@ def render(fit: Fit) -> str:
             simulated=[file_name(name) for name in NAMES],
             target=fit.model.target(None).name,
             raw=raw,
+            key_names=[fit.model.headers.get(key, key) for key in fit.model.keys],
             gain=wording.gain(rows, raw),
             example=None if parts is None else wording.worked_example(fit, parts),
             equations=wording.equations(fit.model),
@@ -132,7 +135,9 @@ def render(fit: Fit) -> str:
             unchecked=int(checks.residuals["residual"].isna().sum()),
             unreliable=int((checks.residuals["pareto_k"] > 0.7).sum()),
             pictures={name: _picture(getattr(plots, name), fit) for name, needed in wanted.items() if needed},
-            estimates=_estimate_tables(fit),
+            estimates=_estimate_tables(
+                fit, rows["direct"] if measured and raw != "direct estimate" else None
+            ),
             explanation=None if shown is None else table(shown, _TABLE_BYTES["explanation"]),
             spread=table(spread.drop(columns="domains").replace({"estimator": {"mean": "model estimate"}})),
             largest=table(largest[["source", "label", "value", "expected", "residual", "outlier"]]),

@@ -54,9 +54,15 @@ def gain(rows: pd.DataFrame, raw: str) -> str:
 
 
 def worked_example(fit: Fit, parts: pd.DataFrame) -> str:
-    """The sum behind one estimate, for a domain with all its measurements."""
+    """The sum behind one estimate, for a domain with all its measurements and a value well away from zero."""
     sources = [name for name in fit.model.sources if f"weight_{name}" in parts]
-    row = int(parts[[f"value_{name}" for name in sources]].notna().sum(axis=1).argmax())
+    row = int(
+        parts[[f"value_{name}" for name in sources]]
+        .notna()
+        .sum(axis=1)
+        .add(parts["mean"].abs().rank(pct=True).sub(0.75).abs().mul(-0.5))
+        .argmax()
+    )
     own = parts.iloc[row]
     terms = [
         f"{own[f'weight_{s}']:.3g} × {own[f'value_{s}']:.4g} (its own {s})"
@@ -69,7 +75,7 @@ def worked_example(fit: Fit, parts: pd.DataFrame) -> str:
 
 def _combination(measures: dict[str, float]) -> str:
     terms = [
-        f"{'−' if c < 0 else '+'} {'' if abs(c) == 1 else f'{abs(c):g} × '}{name}"
+        f"{'−' if c < 0 else '+'} {'' if abs(c) == 1 else f'{abs(c):g} × '}true {name}"
         for name, c in measures.items()
     ]
     return " ".join(terms).removeprefix("+ ") or "A X"
@@ -88,13 +94,15 @@ def equations(model: Model) -> dict[str, Any]:
         error = " + sampling error" if own["se"].any() else ", exactly"
         sources.append(
             (
-                f"{scale}({name}) = {scale}({measured}){error}" if scale else f"{name} = {measured}{error}",
+                f"{scale}(measured {name}) = {scale}({measured}){error}"
+                if scale
+                else f"measured {name} = {measured}{error}",
                 len(own),
             )
         )
     effects = [group for group in model.system.groups if group.components != ("all",)]
     sums = [
-        f"{f'{scale}({part})' if scale else part} = "
+        f"{f'{scale}(true {part})' if scale else f'true {part}'} = "
         + " + ".join(
             ["fixed effects"] * any(name.startswith(f"{part}: ") for name in model.coefficients)
             + [f"{group.name} effect" for group in effects if part in group.components]

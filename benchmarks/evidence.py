@@ -1,0 +1,134 @@
+"""The tables of docs/evidence.md. `python evidence.py [SECTION...]`; a stopped run resumes from out/evidence."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import pandas as pd
+
+import composae as ca
+from composae.models.examples import simulate
+
+ROOT = Path(__file__).resolve().parents[1]
+OUT, DATA = ROOT / "out" / "evidence", ROOT.parent / "shared" / "data" / "real"
+WARDS, POSTSTRATA, EPS_BIAS, EPS = (ca.example(name) for name in ("wards", "poststrata", "eps_bias", "eps"))
+RATES, AREAS = simulate.welfare(12, 6), ca.example("areas")
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def head(*cells):
+    row(*cells)
+    row(*["---"] * len(cells))
+
+
+def truth(effect, first, second, corr, parts):
+    return {f"{effect}.sd_{parts[0]}": first, f"{effect}.sd_{parts[1]}": second, f"{effect}.corr": corr}
+
+
+def conditions():
+    """Each of the paper's examples as usual, with few domains, and with a variance near zero."""
+    ward = truth("ward", 0.4, 0.3, -0.3, ("severity", "bias"))
+    yield "ward-severity", "40 wards", [WARDS], {"truth": ward}
+    yield "ward-severity", "6 wards", [WARDS[:6]], {"truth": ward}
+    yield "ward-severity", "bias sd near zero", [WARDS], {"truth": ward | {"ward.sd_bias": 0.003}}
+    yield "ward-severity", "severity sd near zero", [WARDS], {"truth": ward | {"ward.sd_severity": 0.004}}
+    yield "ward-severity", "t effects, 3 df", [WARDS], {"truth": ward, "tails": 3}
+    yield "ward-severity", "errors 1.5 x stated", [WARDS], {"truth": ward, "error_scale": 1.5}
+
+    parts = ("undercount", "bias")
+    plain = truth("independent", 0.012, 0.004, 0.3, parts)
+    yield "census-eps", "12 EPS", [EPS], {"truth": plain}
+    yield "census-eps", "6 EPS", [EPS[:6]], {"truth": plain}
+    yield "census-eps", "bias sd near zero", [EPS], {"truth": plain | {"independent.sd_bias": 0.00004}}
+
+    both = {"options": {"structures": "independent,similarity"}}
+    mixed = truth("independent", 0.008, 0.003, 0.3, parts) | truth("similarity", 0.02, 0.006, 0.3, parts)
+    few = [table[table["eps"].str.startswith("group A")] for table in (POSTSTRATA, EPS_BIAS)]
+    tiny = {"independent.sd_bias": 0.00003, "similarity.sd_bias": 0.00006}
+    yield "census-poststrata", "48 in 12 EPS", [POSTSTRATA, EPS_BIAS], {"truth": mixed, **both}
+    yield "census-poststrata", "16 in 4 EPS", few, {"truth": plain}
+    yield "census-poststrata", "bias sds near zero", [POSTSTRATA, EPS_BIAS], {"truth": mixed | tiny, **both}
+
+    parts = ("error_rate", "bias")
+    rates = truth("state", 1.6, 0.6, -0.4, parts) | truth("year", 0.8, 0.2, 0, parts)
+    rates |= truth("state_year", 1.0, 0.3, 0, parts) | {"year.rho": 0.7}
+    yield "welfare", "12 states, 6 years", [RATES], {"truth": rates}
+    yield "welfare", "5 states, 4 years", [simulate.welfare(5, 4)], {"truth": rates}
+    yield "welfare", "state-year bias sd near zero", [RATES], {"truth": rates | {"state_year.sd_bias": 0.003}}
+
+
+def coverage():
+    head("Model", "Condition", "Coverage", "EB coverage", "Error: direct", "uncorrected", "EB", "constrained", "Spread: mean", "constrained", "Failed, unconverged")
+    for number, (model, name, tables, keywords) in enumerate(conditions()):
+        study = ca.study(model, *tables, replicates=1000, seed=number, out=OUT / f"study-{number}", **keywords)
+        study.save(OUT / f"study-{number}")
+        scores = study.scores.set_index(["score", "estimator"]).sort_index()
+        covered, error, spread = (scores.loc[score] for score in ("coverage", "squared_error", "spread_ratio"))
+        ratios = (error["value"] / error["value"]["mean"]).reindex(["direct", "uncorrected", "empirical-bayes", "constrained"])
+        row(
+            f"`{model}`",
+            name,
+            *(f"{100 * covered['value'][e]:.1f} ± {100 * covered['mc_error'][e]:.1f}" for e in ("mean", "empirical-bayes")),
+            *(f"{ratio:.2f}".replace("nan", "") for ratio in ratios),
+            *(f"{spread['value'][e]:.2f}" for e in ("mean", "constrained")),
+            f"{len(study.failures)}, {study.unconverged}",
+        )
+
+
+def calibration():
+    spatial = {"options": {"covariates": "income", "neighbours": ca.example("area_neighbours")}}
+    three = {"options": {"structures": "independent,heteroskedastic,similarity"}}
+    short = {"chains": 2, "draws": 250, "tune": 300}
+    head("Model", "Domains", "Sampler", "Prior", "Replicates", "Quantities", "p", "Failed")
+    for number, (model, tables, scale, sampler, keywords) in enumerate(
+        [
+            ("ward-severity", [WARDS], 0.5, "collapsed", {}),
+            ("census-eps", [EPS], 0.01, "collapsed", {}),
+            ("census-poststrata", [POSTSTRATA, EPS_BIAS], 0.02, "collapsed", three),
+            ("welfare", [RATES], 1, "collapsed", {}),
+            ("fay-herriot", [AREAS], 3, "collapsed", spatial),
+            ("ward-severity", [WARDS[:8]], 0.5, "gibbs", short | {"tune": 50}),
+            ("fay-herriot", [AREAS[:8]], 3, "gibbs", short | {"tune": 50}),
+            ("ward-severity", [WARDS[:8]], 0.5, "nuts", short),
+            ("fay-herriot", [AREAS[:8]], 3, "nuts", short),
+        ]
+    ):
+        prior, count, out = f"half-normal({scale})", 500 if sampler == "collapsed" else 200, OUT / f"calibration-{number}"
+        found = ca.calibrate(model, *tables, prior=prior, sampler=sampler, replicates=count, seed=number, out=out, **keywords)
+        found.save(out)
+        row(f"`{model}`", len(tables[0]), sampler, prior, count, len(found.tests), f"{found.p_value:.2f}", len(found.failures))
+
+
+def real():
+    """Real tables, which are not part of the project."""
+    if not DATA.is_dir():
+        return print("../shared/data is absent.")
+    table = pd.read_csv(DATA / "snap_error_rates.csv")
+    last = table.query("year == 2023").merge(table.query("year == 2024"), on="state")
+    head("Forecast of 2024", "Error of the mean", "Error of the median", "90% coverage", "Mean width")
+    row("2023 carried forward", *[f"{(last['reported_x'] - last['reported_y']).abs().mean():.2f}"] * 2, "", "")
+    for transform in (None, "log"):
+        for rho in (0.7, None):
+            fit = ca.fit("welfare", table.query("year < 2024"), options={"rho": rho, "transform": transform, "forecast": 2024}, draws=10_000)
+            both = fit.estimates.query("target == 'measured_rate'").merge(table)
+            errors = (f"{(both[column] - both['reported']).abs().mean():.3g}" for column in ("mean", "median"))
+            inside = both["reported"].between(both["lower"], both["upper"]).sum()
+            row(f"{transform or 'original'} scale, rho {rho or 'estimated'}", *errors, f"{inside} of {len(both)}", f"{(both['upper'] - both['lower']).mean():.1f}")
+    table = pd.read_csv(DATA / "california_schools.csv")
+    fit = ca.fit("ward-severity", table, columns={"ward": "county", "reported": "score_1999", "reported_se": "score_1999_se"})
+    estimates = fit.estimators().set_index("county")
+    errors = estimates.sub(table.set_index("county")["true_score_2000"], axis=0).pow(2).mean() ** 0.5
+    print()
+    head("California", *errors.index)
+    row("RMSE", *errors.round(1))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    sections = {section.__name__: section for section in (real, calibration, coverage)}
+    for name in sys.argv[1:] or sections:
+        print(f"\n## {name}\n")
+        sections[name]()
