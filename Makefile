@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+SLOW ?= slow
 BIN := $(VENV)/bin
 SOURCES := $(shell find models estimators workflow -type f -not -path '*/__pycache__/*' | sort)
 # A strict editable install links each file, so a new or removed one needs a reinstall.
@@ -27,7 +28,7 @@ test: install
 	$(PYTEST) -m 'not slow'
 
 test-slow: install
-	$(PYTEST) -m slow
+	$(PYTEST) -m $(SLOW)
 
 lint: install
 	$(BIN)/ruff check .
@@ -41,4 +42,4 @@ evidence: install
 	$(BIN)/python benchmarks/evidence.py $(ONLY)
 
 notebooks: install
-	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb

@@ -61,17 +61,38 @@ def conditions():
 
 
 def coverage():
-    head("Model", "Condition", "Coverage", "EB coverage", "Error: direct", "uncorrected", "EB", "constrained", "Spread: mean", "constrained", "Failed, unconverged")
+    head(
+        "Model",
+        "Condition",
+        "Coverage",
+        "EB coverage",
+        "Error: direct",
+        "uncorrected",
+        "EB",
+        "constrained",
+        "Spread: mean",
+        "constrained",
+        "Failed, unconverged",
+    )
     for number, (model, name, tables, keywords) in enumerate(conditions()):
-        study = ca.study(model, *tables, replicates=1000, seed=number, out=OUT / f"study-{number}", **keywords)
+        study = ca.study(
+            model, *tables, replicates=1000, seed=number, out=OUT / f"study-{number}", **keywords
+        )
         study.save(OUT / f"study-{number}")
         scores = study.scores.set_index(["score", "estimator"]).sort_index()
-        covered, error, spread = (scores.loc[score] for score in ("coverage", "squared_error", "spread_ratio"))
-        ratios = (error["value"] / error["value"]["mean"]).reindex(["direct", "uncorrected", "empirical-bayes", "constrained"])
+        covered, error, spread = (
+            scores.loc[score] for score in ("coverage", "squared_error", "spread_ratio")
+        )
+        ratios = (error["value"] / error["value"]["mean"]).reindex(
+            ["direct", "uncorrected", "empirical-bayes", "constrained"]
+        )
         row(
             f"`{model}`",
             name,
-            *(f"{100 * covered['value'][e]:.1f} ± {100 * covered['mc_error'][e]:.1f}" for e in ("mean", "empirical-bayes")),
+            *(
+                f"{100 * covered['value'][e]:.1f} ± {100 * covered['mc_error'][e]:.1f}"
+                for e in ("mean", "empirical-bayes")
+            ),
             *(f"{ratio:.2f}".replace("nan", "") for ratio in ratios),
             *(f"{spread['value'][e]:.2f}" for e in ("mean", "constrained")),
             f"{len(study.failures)}, {study.unconverged}",
@@ -96,10 +117,25 @@ def calibration():
             ("fay-herriot", [AREAS[:8]], 3, "nuts", short),
         ]
     ):
-        prior, count, out = f"half-normal({scale})", 500 if sampler == "collapsed" else 200, OUT / f"calibration-{number}"
-        found = ca.calibrate(model, *tables, prior=prior, sampler=sampler, replicates=count, seed=number, out=out, **keywords)
+        prior, count, out = (
+            f"half-normal({scale})",
+            500 if sampler == "collapsed" else 200,
+            OUT / f"calibration-{number}",
+        )
+        found = ca.calibrate(
+            model, *tables, prior=prior, sampler=sampler, replicates=count, seed=number, out=out, **keywords
+        )
         found.save(out)
-        row(f"`{model}`", len(tables[0]), sampler, prior, count, len(found.tests), f"{found.p_value:.2f}", len(found.failures))
+        row(
+            f"`{model}`",
+            len(tables[0]),
+            sampler,
+            prior,
+            count,
+            len(found.tests),
+            f"{found.p_value:.2f}",
+            len(found.failures),
+        )
 
 
 def real():
@@ -109,16 +145,34 @@ def real():
     table = pd.read_csv(DATA / "snap_error_rates.csv")
     last = table.query("year == 2023").merge(table.query("year == 2024"), on="state")
     head("Forecast of 2024", "Error of the mean", "Error of the median", "90% coverage", "Mean width")
-    row("2023 carried forward", *[f"{(last['reported_x'] - last['reported_y']).abs().mean():.2f}"] * 2, "", "")
+    row(
+        "2023 carried forward", *[f"{(last['reported_x'] - last['reported_y']).abs().mean():.2f}"] * 2, "", ""
+    )
     for transform in (None, "log"):
         for rho in (0.7, None):
-            fit = ca.fit("welfare", table.query("year < 2024"), options={"rho": rho, "transform": transform, "forecast": 2024}, draws=10_000)
+            fit = ca.fit(
+                "welfare",
+                table.query("year < 2024"),
+                options={"rho": rho, "transform": transform, "forecast": 2024},
+                draws=10_000,
+            )
             both = fit.estimates.query("target == 'measured_rate'").merge(table)
-            errors = (f"{(both[column] - both['reported']).abs().mean():.3g}" for column in ("mean", "median"))
+            errors = (
+                f"{(both[column] - both['reported']).abs().mean():.3g}" for column in ("mean", "median")
+            )
             inside = both["reported"].between(both["lower"], both["upper"]).sum()
-            row(f"{transform or 'original'} scale, rho {rho or 'estimated'}", *errors, f"{inside} of {len(both)}", f"{(both['upper'] - both['lower']).mean():.1f}")
+            row(
+                f"{transform or 'original'} scale, rho {rho or 'estimated'}",
+                *errors,
+                f"{inside} of {len(both)}",
+                f"{(both['upper'] - both['lower']).mean():.1f}",
+            )
     table = pd.read_csv(DATA / "california_schools.csv")
-    fit = ca.fit("ward-severity", table, columns={"ward": "county", "reported": "score_1999", "reported_se": "score_1999_se"})
+    fit = ca.fit(
+        "ward-severity",
+        table,
+        columns={"ward": "county", "reported": "score_1999", "reported_se": "score_1999_se"},
+    )
     estimates = fit.estimators().set_index("county")
     errors = estimates.sub(table.set_index("county")["true_score_2000"], axis=0).pow(2).mean() ** 0.5
     print()
