@@ -45,9 +45,7 @@ def welfare(table: pd.DataFrame, rho: float = 0.7) -> pm.Model:
         state, year = pair("state", (states,), 1.0), pair("year", (len(years),), 1.0)
         cell = pair("cell", (states, len(years)), 1.0)
         rate, bias = (
-            pm.Deterministic(
-                f"target_{m}", (intercept[m] + state[m][:, None] + (year[m] + cell[m]) @ root.T).ravel()
-            )
+            pm.Deterministic(f"target_{m}", (intercept[m] + state[m][:, None] + (year[m] + cell[m]) @ root.T).ravel())
             for m in range(2)
         )
         observe(table, "reported", rate + bias)
@@ -63,12 +61,9 @@ def poststrata(table: pd.DataFrame, eps: pd.DataFrame) -> pm.Model:
     with pm.Model() as model:
         plain, scaled, similar = (pair(name, (count,), 0.01) for name in ("plain", "scaled", "similar"))
         sums = [
-            plain[m] + np.sqrt(table["undercount"].to_numpy() + 0.04) * scaled[m] + root @ similar[m]
-            for m in range(2)
+            plain[m] + np.sqrt(table["undercount"].to_numpy() + 0.04) * scaled[m] + root @ similar[m] for m in range(2)
         ]
-        undercount, bias = (
-            pm.Deterministic(f"target_{m}", sums[m] - (shares * sums[m]).sum()) for m in range(2)
-        )
+        undercount, bias = (pm.Deterministic(f"target_{m}", sums[m] - (shares * sums[m]).sum()) for m in range(2))
         observe(table, "undercount", undercount - bias)
         observe(eps, "bias", members / members.sum(axis=1, keepdims=True) @ bias)
     return model
@@ -93,9 +88,7 @@ def bym2(table: pd.DataFrame, pairs: pd.DataFrame) -> pm.Model:
 
 
 def compile_model(model: pm.Model) -> object:
-    reported = [
-        n for n in model.named_vars if n.startswith("target") or n.endswith(("_sd", "_corr", "_mixing"))
-    ]
+    reported = [n for n in model.named_vars if n.startswith("target") or n.endswith(("_sd", "_corr", "_mixing"))]
     return nutpie.compile_pymc_model(model, var_names=reported), reported
 
 
@@ -106,9 +99,7 @@ def sample(compiled: tuple, seed: int, cores: int | None = 1) -> tuple[np.ndarra
         compiled[0], chains=4, draws=1000, cores=cores, seed=seed, progress_bar=False, save_warmup=False
     )
     seconds = time.perf_counter() - began
-    draws = np.concatenate(
-        [trace["posterior"][name].values.reshape(4, 1000, -1) for name in compiled[1]], axis=2
-    )
+    draws = np.concatenate([trace["posterior"][name].values.reshape(4, 1000, -1) for name in compiled[1]], axis=2)
     return draws, seconds, int(trace["sample_stats"]["diverging"].sum())
 
 
@@ -116,7 +107,5 @@ if __name__ == "__main__":
     draws = sample(compile_model(welfare(pd.read_csv(sys.argv[1]))), seed=1, cores=None)[0].reshape(4000, -1)
     lower, upper = np.quantile(draws, [0.05, 0.95], axis=0)
     Path(sys.argv[2]).mkdir(exist_ok=True)
-    summary = pd.DataFrame(
-        {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
-    )
+    summary = pd.DataFrame({"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper})
     summary.to_csv(Path(sys.argv[2]) / "estimates.csv")

@@ -75,14 +75,10 @@ def coverage():
         "Failed, unconverged",
     )
     for number, (model, name, tables, keywords) in enumerate(conditions()):
-        study = ca.study(
-            model, *tables, replicates=1000, seed=number, out=OUT / f"study-{number}", **keywords
-        )
+        study = ca.study(model, *tables, replicates=1000, seed=number, out=OUT / f"study-{number}", **keywords)
         study.save(OUT / f"study-{number}")
         scores = study.scores.set_index(["score", "estimator"]).sort_index()
-        covered, error, spread = (
-            scores.loc[score] for score in ("coverage", "squared_error", "spread_ratio")
-        )
+        covered, error, spread = (scores.loc[score] for score in ("coverage", "squared_error", "spread_ratio"))
         ratios = (error["value"] / error["value"]["mean"]).reindex(
             ["direct", "uncorrected", "empirical-bayes", "constrained"]
         )
@@ -145,9 +141,7 @@ def real():
     table = pd.read_csv(DATA / "snap_error_rates.csv")
     last = table.query("year == 2023").merge(table.query("year == 2024"), on="state")
     head("Forecast of 2024", "Error of the mean", "Error of the median", "90% coverage", "Mean width")
-    row(
-        "2023 carried forward", *[f"{(last['reported_x'] - last['reported_y']).abs().mean():.2f}"] * 2, "", ""
-    )
+    row("2023 carried forward", *[f"{(last['reported_x'] - last['reported_y']).abs().mean():.2f}"] * 2, "", "")
     for transform in (None, "log"):
         for rho in (0.7, None):
             fit = ca.fit(
@@ -157,9 +151,7 @@ def real():
                 draws=10_000,
             )
             both = fit.estimates.query("target == 'measured_rate'").merge(table)
-            errors = (
-                f"{(both[column] - both['reported']).abs().mean():.3g}" for column in ("mean", "median")
-            )
+            errors = (f"{(both[column] - both['reported']).abs().mean():.3g}" for column in ("mean", "median"))
             inside = both["reported"].between(both["lower"], both["upper"]).sum()
             row(
                 f"{transform or 'original'} scale, rho {rho or 'estimated'}",
@@ -169,9 +161,7 @@ def real():
             )
     table = pd.read_csv(DATA / "california_schools.csv")
     fit = ca.fit(
-        "ward-severity",
-        table,
-        columns={"ward": "county", "reported": "score_1999", "reported_se": "score_1999_se"},
+        "ward-severity", table, columns={"ward": "county", "reported": "score_1999", "reported_se": "score_1999_se"}
     )
     estimates = fit.estimators().set_index("county")
     errors = estimates.sub(table.set_index("county")["true_score_2000"], axis=0).pow(2).mean() ** 0.5

@@ -24,10 +24,7 @@ SEEDS = (1, 2, 3)
 def tables():
     """The shared benchmark tables, or where they are absent simulated ones of the same size."""
     if DATA.is_dir():
-        return [
-            pd.read_csv(DATA / f"{name}.csv")
-            for name in ("ward_200", "welfare_53x10", "poststrata_48", "eps_10")
-        ]
+        return [pd.read_csv(DATA / f"{name}.csv") for name in ("ward_200", "welfare_53x10", "poststrata_48", "eps_10")]
     print("../shared/data is absent, so these tables are the project's own simulations.")
     return [simulate.wards(200), simulate.welfare(53, 10), *simulate.census()[:2]]
 
@@ -46,12 +43,8 @@ def our_rates(build, sampler, seeds=SEEDS, draws=None):
     """Each seed gets a new model, so that working out its structure is timed as well."""
     rates, divergences, model = [], 0, build()
     for seed in seeds:
-        fit = ca.fit(
-            model if sampler == "nuts" else build(), sampler=sampler, seed=seed, cores=1, draws=draws
-        )
-        values = np.concatenate(
-            [fit.parameters, *(fit.values[name] for name in fit.model.components)], axis=2
-        )
+        fit = ca.fit(model if sampler == "nuts" else build(), sampler=sampler, seed=seed, cores=1, draws=draws)
+        values = np.concatenate([fit.parameters, *(fit.values[name] for name in fit.model.components)], axis=2)
         rates.append(smallest_ess(values) / fit.run.seconds)
         divergences += fit.run.divergences
     return rates, divergences
@@ -60,10 +53,7 @@ def our_rates(build, sampler, seeds=SEEDS, draws=None):
 def report(name, rates, divergences, baseline):
     runs = ", ".join(f"{rate:,.1f}" for rate in rates)
     ratio = np.median(rates) / np.median(baseline)
-    print(
-        f"  {name:10} {np.median(rates):9,.1f} ESS/s {ratio:7.2f}x   ({runs}; {divergences} divergences)",
-        flush=True,
-    )
+    print(f"  {name:10} {np.median(rates):9,.1f} ESS/s {ratio:7.2f}x   ({runs}; {divergences} divergences)", flush=True)
 
 
 def samplers(others=("gibbs", "nuts")):
@@ -91,7 +81,10 @@ def samplers(others=("gibbs", "nuts")):
 def timed(*words, **environment):
     """A process's seconds, peak memory in GB, and output."""
     # A child starts with its parent's peak, so the measuring is done by a small process between.
-    probe = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    probe = (
+        "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
     began = time.perf_counter()
     done = subprocess.run(
         [sys.executable, "-c", probe, sys.executable, *map(str, words)],
@@ -110,10 +103,7 @@ def command():
     with tempfile.TemporaryDirectory() as folder:
         table = Path(folder) / "welfare.csv"
         tables()[1].to_csv(table, index=False)
-        caches = {
-            "NUMBA_CACHE_DIR": f"{folder}/numba",
-            "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor",
-        }
+        caches = {"NUMBA_CACHE_DIR": f"{folder}/numba", "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor"}
         for state in ("cold", "warm"):
             theirs = timed(baselines.__file__, table, f"{folder}/theirs", **caches)[0]
             ours = timed(
@@ -150,19 +140,16 @@ def whole_fit(name, model, table, *words, **extra):
 def scale():
     """National tables with the report, and the time for equal draws at ten times the domains."""
     whole_fit("3,143 counties x 10 years x 2 sources", "welfare", simulate.welfare(3143, 10))
-    whole_fit(
-        "Fay-Herriot on 85,000 areas", "fay-herriot", simulate.areas(85_000)[0], "--set", "covariates=income"
-    )
+    whole_fit("Fay-Herriot on 85,000 areas", "fay-herriot", simulate.areas(85_000)[0], "--set", "covariates=income")
     ca.fit("ward-severity", simulate.wards())
     for model, small, large, options in [
         ("welfare", simulate.welfare(314, 10), simulate.welfare(3140, 10), {"rho": 0.7}),
         ("fay-herriot", simulate.areas(8500)[0], simulate.areas(85_000)[0], {"covariates": "income"}),
     ]:
-        first, second = (
-            ca.fit(model, table, options=options, draws=250).run.seconds for table in (small, large)
-        )
+        first, second = (ca.fit(model, table, options=options, draws=250).run.seconds for table in (small, large))
         print(
-            f"  {model}, {len(small):,} to {len(large):,} domains: {first:.1f} s to {second:.1f} s, ratio {second / first:.1f}",
+            f"  {model}, {len(small):,} to {len(large):,} domains: "
+            f"{first:.1f} s to {second:.1f} s, ratio {second / first:.1f}",
             flush=True,
         )
 
@@ -184,11 +171,7 @@ def spatial():
     baseline, divergences = baseline_rates(baselines.bym2(areas, pairs), SEEDS[:1])
     report("baseline", baseline, divergences, baseline)
     options = {"covariates": "income", "neighbours": pairs}
-    report(
-        "collapsed",
-        *our_rates(lambda: ca.build("fay-herriot", areas, options=options), "collapsed"),
-        baseline,
-    )
+    report("collapsed", *our_rates(lambda: ca.build("fay-herriot", areas, options=options), "collapsed"), baseline)
 
 
 if __name__ == "__main__":

@@ -40,14 +40,10 @@ class AuditProblem:
         solver, sampling = solver_for(self.system), self.system.covariance.diagonal()[self.rows]
         values = len(self.rows) * (len(self.importance) + len(self.system.y))
         if len(self.rows) <= MOST_JOINT and values <= _MOST_JOINT_VALUES:
-            weights, precision = solver.respond(
-                self.parameters, indicators(self.rows, len(self.system.y)).T.toarray()
-            )
+            weights, precision = solver.respond(self.parameters, indicators(self.rows, len(self.system.y)).T.toarray())
             cross = weights * sampling
             covariance = np.diag(sampling) - sampling[:, None] * precision[self.rows] * sampling
-            return _joint(
-                (covariance + covariance.T) / 2, (cross.T * self.importance) @ cross, self.per_case, budget
-            )
+            return _joint((covariance + covariance.T) / 2, (cross.T * self.importance) @ cross, self.per_case, budget)
         outputs, audits = self.own
         cross = solver.weights(self.parameters, outputs, self.rows[audits]) * sampling[audits]
         gains = np.bincount(audits, self.importance[outputs] * cross**2, len(self.rows))

@@ -23,9 +23,7 @@ def benchmark(
     posterior mean squared error grows by (t - m)^2.
     """
     mean, matrix, totals = draws.mean(axis=0, dtype=float), csr(matrix), np.atleast_1d(totals).astype(float)
-    if matrix.shape != (len(totals), len(mean)) or not (
-        np.isfinite(totals).all() and np.isfinite(matrix.data).all()
-    ):
+    if matrix.shape != (len(totals), len(mean)) or not (np.isfinite(totals).all() and np.isfinite(matrix.data).all()):
         raise InputError(f"Benchmarks need a finite total and a row of {len(mean)} finite weights each.")
     if len(totals) > MOST_BENCHMARKS:
         raise InputError(f"There are {len(totals):,} benchmarks, and the limit is {MOST_BENCHMARKS:,}.")
@@ -38,16 +36,11 @@ def benchmark(
             raise InputError("Benchmarking needs a positive weight for every domain.")
         inside = (own != 0).sum(axis=1)
         if ((inside > 0) & (inside < counts)).any():
-            raise InputError(
-                "The spread is kept within groups, and a benchmark spans several. Use --within none."
-            )
+            raise InputError("The spread is kept within groups, and a benchmark spans several. Use --within none.")
         wanted = expected_spread(draws, chosen, w) if spread else None
         root = np.sqrt(w)
         result[chosen] = (
-            _nearest(
-                root * mean[chosen], own[inside > 0] @ diagonal(1 / root), totals[inside > 0], root, wanted
-            )
-            / root
+            _nearest(root * mean[chosen], own[inside > 0] @ diagonal(1 / root), totals[inside > 0], root, wanted) / root
         )
     return result
 
@@ -76,11 +69,7 @@ def _nearest(point: Array, matrix: Sparse, totals: Array, unit: Array, wanted: f
 
     def solution(log_a: float) -> Array:
         a = np.exp(log_a)
-        return (
-            fixed
-            + a * rest
-            + level * (a * along + (1 - a) * (unit @ fixed)) / (a * reach + max(1 - reach, 0))
-        )
+        return fixed + a * rest + level * (a * along + (1 - a) * (unit @ fixed)) / (a * reach + max(1 - reach, 0))
 
     def excess(log_a: float) -> float:
         x = solution(log_a)
@@ -93,9 +82,7 @@ def _nearest(point: Array, matrix: Sparse, totals: Array, unit: Array, wanted: f
             "The benchmarks alone spread the domains more than the posterior does. Drop the spread constraint."
         )
     if excess(15) < 0:
-        raise InputError(
-            "The benchmarks leave no differences between domains to stretch. Drop the spread constraint."
-        )
+        raise InputError("The benchmarks leave no differences between domains to stretch. Drop the spread constraint.")
     from scipy.optimize import brentq  # slow to import
 
     return solution(brentq(excess, -15, 15, xtol=1e-14))

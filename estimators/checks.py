@@ -28,11 +28,11 @@ class LeaveOneOut:
 
 
 def leave_one_out(marginal: Marginal, points: Array) -> LeaveOneOut:
-    """Given the variance parameters it is normal, and exact. They are reweighted by Pareto-smoothed importance sampling."""
+    """Given the variance parameters it is normal, and exact. They are reweighted by Pareto-smoothed
+    importance sampling.
+    """
     rows = len(marginal.system.y)
-    points = points[
-        spaced(len(points), int(np.clip(_MOST_LOO_VALUES // rows, 64, 2000)) if points.size else 1)
-    ]
+    points = points[spaced(len(points), int(np.clip(_MOST_LOO_VALUES // rows, 64, 2000)) if points.size else 1)]
     parts = np.array_split(points, -(-len(points) // marginal.step))
     found = list(marginal.map(lambda part: marginal.solver.residuals(marginal.space.unpack(part)), parts))
     pulls, precisions = (np.hstack(part) for part in zip(*found, strict=True))
@@ -64,14 +64,7 @@ def _mixture(errors: Array, precisions: Array) -> Array:
     sd = np.sqrt((weights * (1 / precisions + (errors - error[:, None]) ** 2)).sum(axis=1))
     below, above = (weights * ndtr(z)).sum(axis=1), (weights * ndtr(-z)).sum(axis=1)
     return np.array(
-        [
-            error,
-            sd,
-            below,
-            2 * np.minimum(below, above),
-            logsumexp(log_weights + log_density, axis=1),
-            pareto_k,
-        ]
+        [error, sd, below, 2 * np.minimum(below, above), logsumexp(log_weights + log_density, axis=1), pareto_k]
     )
 
 
@@ -92,18 +85,13 @@ def morans_i(
     from the model and not a permutation. `to_nodes` sums observations onto the graph's nodes.
     """
     system, parameters = marginal.system, marginal.space.unpack(point)
-    data = (
-        np.column_stack([system.y, simulate(system, parameters, None, rng, 399)[1]]) - system.offset[:, None]
-    )
+    data = np.column_stack([system.y, simulate(system, parameters, None, rng, 399)[1]]) - system.offset[:, None]
     precision = marginal.solver.residuals(parameters)[1][:, 0]
     scale = np.divide(
         1, np.sqrt(np.abs(precision)), out=np.zeros(len(precision)), where=precision > 1e-12 * precision.max()
     )
     pulls = np.hstack(
-        [
-            marginal.solver.respond(parameters, data[:, part])[1]
-            for part in slabs(data.shape[1], len(data) // 4)
-        ]
+        [marginal.solver.respond(parameters, data[:, part])[1] for part in slabs(data.shape[1], len(data) // 4)]
     )
     counts = to_nodes.sum(axis=1)
     z = (diagonal(1 / np.sqrt(np.maximum(counts, 1))) @ to_nodes @ (scale[:, None] * pulls))[counts > 0]

@@ -27,11 +27,7 @@ class Diagnostics:
         varying = ~np.isnan(self.bulk)
         if not varying.any():
             return 1.0, np.inf, np.inf
-        return (
-            float(self.r_hat[varying].max()),
-            float(self.bulk[varying].min()),
-            float(self.tail[varying].min()),
-        )
+        return (float(self.r_hat[varying].max()), float(self.bulk[varying].min()), float(self.tail[varying].min()))
 
     @property
     def converged(self) -> bool:
@@ -42,9 +38,7 @@ class Diagnostics:
 def _split(draws: Array) -> Array:
     """(chains, draws, variables) as (variables, 2 chains, half the draws)."""
     half = draws.shape[1] // 2
-    return np.ascontiguousarray(
-        np.concatenate([draws[:, :half], draws[:, -half:]]).transpose(2, 0, 1), dtype=float
-    )
+    return np.ascontiguousarray(np.concatenate([draws[:, :half], draws[:, -half:]]).transpose(2, 0, 1), dtype=float)
 
 
 def _normal_scores(x: Array) -> Array:
@@ -62,9 +56,7 @@ def _normal_scores(x: Array) -> Array:
 
 def _r_hat(x: Array) -> Array:
     length = x.shape[2]
-    return np.sqrt(
-        (length - 1) / length + x.mean(axis=2).var(axis=1, ddof=1) / x.var(axis=2, ddof=1).mean(axis=1)
-    )
+    return np.sqrt((length - 1) / length + x.mean(axis=2).var(axis=1, ddof=1) / x.var(axis=2, ddof=1).mean(axis=1))
 
 
 def _ess(x: Array) -> Array:
@@ -93,9 +85,7 @@ def standard_error(draws: Array) -> Array:
     """The Monte Carlo standard error of each variable's mean."""
     with np.errstate(all="ignore"):
         parts = np.array_split(draws, 1 + draws.size // 1_000_000, axis=2)
-        return np.concatenate(
-            [p.std(axis=(0, 1), ddof=1, dtype=float) / np.sqrt(_ess(_split(p))) for p in parts]
-        )
+        return np.concatenate([p.std(axis=(0, 1), ddof=1, dtype=float) / np.sqrt(_ess(_split(p))) for p in parts])
 
 
 def diagnose(draws: Array) -> Diagnostics:

@@ -22,9 +22,7 @@ class Linear:
     def evaluate(self, system: System) -> tuple[Array, Array]:
         """Values and standard errors on the model's scale."""
         variances = (self.matrix @ system.covariance).multiply(self.matrix).sum(axis=1)
-        value, se = np.where(
-            self.available, [self.matrix @ system.y, np.sqrt(np.maximum(variances, 0))], np.nan
-        )
+        value, se = np.where(self.available, [self.matrix @ system.y, np.sqrt(np.maximum(variances, 0))], np.nan)
         return value, se
 
 
@@ -47,7 +45,7 @@ def _linear(model: Model, rows: Array, weights: Array) -> Linear:
     matrix = sparse.csr_array(
         (weights[domain, source], (domain, rows[domain, source])), (len(rows), len(model.system.y))
     )
-    return Linear(matrix, weights.any(axis=1))
+    return Linear(matrix, np.count_nonzero(weights, axis=1) > 0)
 
 
 def direct(model: Model, target: Target) -> Linear:
@@ -97,11 +95,7 @@ def prior_covariance(system: System, parameters: Parameters, outputs: slice) -> 
             structure = term.root(parameters.values_at(0))
             for column in root[0].T:
                 half = (
-                    csr(
-                        sum(
-                            weight * part[outputs] for weight, part in zip(column, group.outputs, strict=True)
-                        )
-                    )
+                    csr(sum(weight * part[outputs] for weight, part in zip(column, group.outputs, strict=True)))
                     @ structure
                 )
                 total += half @ half.T

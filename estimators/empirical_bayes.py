@@ -43,10 +43,7 @@ def empirical_bayes(system: System, method: str = "reml") -> EmpiricalBayes:
             )
     parameters = marginal.space.unpack(point[None])
     natural = np.where(at_zero, 0.0, marginal.space.natural(point[None])[0])
-    estimates, mse = (
-        marginal.solver.draw(parameters, None).outputs[:, 0],
-        marginal.solver.variances(parameters),
-    )
+    estimates, mse = (marginal.solver.draw(parameters, None).outputs[:, 0], marginal.solver.variances(parameters))
     correction = _fay_herriot_correction(system, natural, method)
     return EmpiricalBayes(
         natural, at_zero, estimates, mse + (0 if correction is None else correction), correction is not None
@@ -63,15 +60,8 @@ def _fay_herriot_correction(system: System, natural: Array, method: str) -> Arra
     group, sampling = system.groups[0], system.covariance.diagonal()
     term = group.terms[0]
     seen, wanted = group.observed[0] @ term.loading, group.outputs[0] @ term.loading
-    single = (
-        all(((seen != 0).sum(axis=axis) <= 1).all() for axis in (0, 1))
-        and ((wanted != 0).sum(axis=1) <= 1).all()
-    )
-    if (
-        not (term.white and single)
-        or term.centred
-        or system.covariance.count_nonzero() > np.count_nonzero(sampling)
-    ):
+    single = all(((seen != 0).sum(axis=axis) <= 1).all() for axis in (0, 1)) and ((wanted != 0).sum(axis=1) <= 1).all()
+    if not (term.white and single) or term.centred or system.covariance.count_nonzero() > np.count_nonzero(sampling):
         return None
     loading = seen.multiply(seen).sum(axis=1)
     total = sampling + natural[0] ** 2 * loading
@@ -81,8 +71,8 @@ def _fay_herriot_correction(system: System, natural: Array, method: str) -> Arra
     bias = 0.0
     if method == "ml":
         design = (system.flat.observed @ system.flat_basis).toarray()
-        bias = -np.trace(
-            np.linalg.solve((design.T / total) @ design, (design.T * loading / total**2) @ design)
-        ) / (2 * information)
+        bias = -np.trace(np.linalg.solve((design.T / total) @ design, (design.T * loading / total**2) @ design)) / (
+            2 * information
+        )
     shrinkage = 1 - natural[0] ** 2 * (per_effect @ (1 / total))
     return wanted.multiply(wanted) @ (2 * g3 - bias * shrinkage**2)

@@ -25,9 +25,7 @@ def constrained_bayes(draws: Array, weights: Array | None = None, groups: Array 
         if between > 1e-20 * wanted:
             result[chosen] = centre + np.sqrt(wanted / between) * (mean[chosen] - centre)
         elif wanted > 1e-24 * centre**2:
-            note(
-                "Constrained Bayes has no solution where the posterior means are all equal; it is left blank."
-            )
+            note("Constrained Bayes has no solution where the posterior means are all equal; it is left blank.")
             result[chosen] = np.nan
     return result
 
@@ -69,10 +67,7 @@ def composite(
     """
     if (variances is None) == (sizes is None):
         raise InputError("The composite estimator takes either sampling variances or sample sizes.")
-    direct, given = (
-        np.asarray(direct, dtype=float),
-        np.asarray(variances if sizes is None else sizes, dtype=float),
-    )
+    direct, given = (np.asarray(direct, dtype=float), np.asarray(variances if sizes is None else sizes, dtype=float))
     seen = ~np.isnan(direct)
     if given.shape != direct.shape or not (given[seen] >= (0 if sizes is None else 1)).all():
         raise InputError("Each direct estimate needs a variance of 0 or more, or a sample size of 1 or more.")
@@ -84,9 +79,7 @@ def composite(
         between, noise = max(y.var(ddof=1) - given.mean(), 0.0), given
     else:
         if ((y < 0) | (y > 1)).any() or (given == 1).all():
-            raise InputError(
-                "The form for proportions needs values between 0 and 1, and some samples above 1."
-            )
+            raise InputError("The form for proportions needs values between 0 and 1, and some samples above 1.")
         inverse = np.mean(1 / given)
         between = float(np.clip((y.var(ddof=1) - mu * (1 - mu) * inverse) / (1 - inverse), 0, mu * (1 - mu)))
         noise = (mu * (1 - mu) - between) / given

@@ -70,9 +70,7 @@ class Marginal:
     def log_likelihood(self, points: Array, restricted: bool = True) -> Array:
         def evaluate(start: int) -> Array:
             with np.errstate(all="ignore"):
-                return self.solver.log_likelihood(
-                    self.space.unpack(points[start : start + self.step]), restricted
-                )
+                return self.solver.log_likelihood(self.space.unpack(points[start : start + self.step]), restricted)
 
         if len(points) <= self.step:
             return evaluate(0)

@@ -25,11 +25,7 @@ def derivatives(function: Density, point: Array, step: float) -> tuple[float, Ar
 
 
 def maximise(
-    function: Density,
-    starts: Array,
-    step: float = 1e-2,
-    tolerance: float = 1e-2,
-    least_curvature: float = 0.05,
+    function: Density, starts: Array, step: float = 1e-2, tolerance: float = 1e-2, least_curvature: float = 0.05
 ) -> tuple[Array, Array]:
     """A maximum reached from the best of `starts`, and the inverse of the curvature there."""
     values = function(starts)

@@ -54,9 +54,7 @@ class Space:
     def _split(self, index: int, own: Array) -> tuple[Array, Array]:
         size = self.system.groups[index].size
         own = np.clip(own, -self.limits[self.slices[index]], self.limits[self.slices[index]])
-        return np.exp(own[:, :size]) * self.system.scales[index], correlation_root(
-            np.tanh(own[:, size:]), size
-        )
+        return np.exp(own[:, :size]) * self.system.scales[index], correlation_root(np.tanh(own[:, size:]), size)
 
     def root(self, index: int, own: Array) -> Array:
         """One group's Cholesky factor of tau from its own coordinates."""
@@ -71,9 +69,7 @@ class Space:
             for index, g in enumerate(self.system.groups)
         ]
         positions = expit(np.clip(points[:, self.structure], -_LOGIT_LIMIT, _LOGIT_LIMIT))
-        values = {
-            key: u.value(positions[:, i]) for i, (key, (u, _)) in enumerate(self.system.unknowns.items())
-        }
+        values = {key: u.value(positions[:, i]) for i, (key, (u, _)) in enumerate(self.system.unknowns.items())}
         return Parameters(roots, values, len(points))
 
     def group_log_prior(self, index: int, own: Array) -> Array:

@@ -15,10 +15,7 @@ def number_name(value: float) -> str:
 
 
 def penalty_summary(
-    draws: Array,
-    thresholds: Sequence[float],
-    rates: Sequence[float] | None = None,
-    exposure: Array | None = None,
+    draws: Array, thresholds: Sequence[float], rates: Sequence[float] | None = None, exposure: Array | None = None
 ) -> dict[str, Array]:
     """A tier starts at its threshold. `rates` has one more entry than `thresholds`, the lowest tier's first."""
     if not len(thresholds) or (np.diff(thresholds) <= 0).any():

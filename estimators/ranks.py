@@ -24,14 +24,10 @@ def expected_ranks(draws: Array) -> Array:
     return rank_draws(draws).mean(axis=0, dtype=float)
 
 
-def rank_summary(
-    draws: Array, top: int = 1, level: float = 0.9, groups: Array | None = None
-) -> dict[str, Array]:
+def rank_summary(draws: Array, top: int = 1, level: float = 0.9, groups: Array | None = None) -> dict[str, Array]:
     """Within each group: the expected rank, a rank interval, and the chance of being in the top or bottom `top`."""
     if not 1 <= top <= draws.shape[1]:
-        raise InputError(
-            f"The top k needs k between 1 and the number of domains, {draws.shape[1]}, not {top}."
-        )
+        raise InputError(f"The top k needs k between 1 and the number of domains, {draws.shape[1]}, not {top}.")
     result = np.empty((5, draws.shape[1]))
     for chosen in members(groups, draws.shape[1]):
         columns = np.arange(draws.shape[1])[chosen]
@@ -47,11 +43,7 @@ def rank_summary(
                 ]
             )
     return dict(
-        zip(
-            ["expected_rank", "rank_lower", "rank_upper", f"p_top_{top}", f"p_bottom_{top}"],
-            result,
-            strict=True,
-        )
+        zip(["expected_rank", "rank_lower", "rank_upper", f"p_top_{top}", f"p_bottom_{top}"], result, strict=True)
     )
 
 
@@ -80,9 +72,5 @@ def compare_pairs(draws: Array, first: Array, second: Array) -> dict[str, Array]
     result = np.empty((3, len(first)))
     for part in slabs(len(first), len(draws)):
         gap = draws[:, first[part]] - draws[:, second[part]]
-        result[:, part] = (
-            gap.mean(axis=0, dtype=float),
-            gap.std(axis=0, ddof=1, dtype=float),
-            (gap > 0).mean(axis=0),
-        )
+        result[:, part] = (gap.mean(axis=0, dtype=float), gap.std(axis=0, ddof=1, dtype=float), (gap > 0).mean(axis=0))
     return dict(zip(["difference", "sd", "p_greater"], result, strict=True))

@@ -31,9 +31,7 @@ def simulate(
         for term in group.terms:
             shape = (*term.noise_shape(), group.size * count)
             noise = (
-                rng.standard_normal(shape)
-                if np.isinf(tails)
-                else rng.standard_t(tails, shape) * np.sqrt(1 - 2 / tails)
+                rng.standard_normal(shape) if np.isinf(tails) else rng.standard_t(tails, shape) * np.sqrt(1 - 2 / tails)
             )
             effects = root[0] @ term.sample(noise, parameters.values_at(0)).reshape(-1, group.size, count)
             for m in range(group.size):
@@ -53,7 +51,5 @@ def prior_point(space: Space, rng: np.random.Generator) -> Array:
                 f"Effect '{group.name}' has an improper prior, which cannot be drawn from. Give a proper one, "
                 "such as --prior 'half-normal(SCALE)'."
             )
-        point[:, own] = space.group_coordinates(
-            index, np.linalg.cholesky(group.prior.sample(group.size, rng))[None]
-        )
+        point[:, own] = space.group_coordinates(index, np.linalg.cholesky(group.prior.sample(group.size, rng))[None])
     return point

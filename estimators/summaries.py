@@ -25,10 +25,7 @@ def moments(draws: Array) -> tuple[Array, Array]:
     """Means and variances, with the number of draws as the divisor."""
     mean, variance = np.empty((2, draws.shape[1]))
     for part in slabs(draws.shape[1], len(draws)):
-        mean[part], variance[part] = (
-            draws[:, part].mean(axis=0, dtype=float),
-            draws[:, part].var(axis=0, dtype=float),
-        )
+        mean[part], variance[part] = (draws[:, part].mean(axis=0, dtype=float), draws[:, part].var(axis=0, dtype=float))
     return mean, variance
 
 
@@ -57,9 +54,7 @@ def exceedance(draws: Array, threshold: float, inclusive: bool = False) -> Array
         raise InputError(f"A threshold must be a finite number, not {threshold}.")
     slack = 1e-11 * abs(threshold)
     compare, limit = (np.greater_equal, threshold - slack) if inclusive else (np.greater, threshold + slack)
-    return np.concatenate(
-        [compare(draws[:, part], limit).mean(axis=0) for part in slabs(draws.shape[1], len(draws))]
-    )
+    return np.concatenate([compare(draws[:, part], limit).mean(axis=0) for part in slabs(draws.shape[1], len(draws))])
 
 
 def members(groups: Array | None, size: int) -> list[Array | slice]:
@@ -79,12 +74,8 @@ def members(groups: Array | None, size: int) -> list[Array | slice]:
 def shares(weights: Array | None, size: int, chosen: Array | slice = slice(None)) -> Array:
     """The weights of the chosen domains, summing to one."""
     weights = np.ones(size) if weights is None else np.asarray(weights, dtype=float)
-    if weights.shape != (size,) or not (
-        np.isfinite(weights).all() and (weights >= 0).all() and weights[chosen].any()
-    ):
-        raise InputError(
-            f"Weights must be {size} finite numbers, none negative, and not all zero in any group."
-        )
+    if weights.shape != (size,) or not (np.isfinite(weights).all() and (weights >= 0).all() and weights[chosen].any()):
+        raise InputError(f"Weights must be {size} finite numbers, none negative, and not all zero in any group.")
     return weights[chosen] / weights[chosen].sum()
 
 
@@ -96,6 +87,5 @@ def spread(values: Array, weights: Array) -> Array:
 def expected_spread(draws: Array, chosen: Array | slice, weights: Array) -> float:
     """E[sum w (theta - thetabar)^2 | Y], from joint draws."""
     return float(
-        sum(spread(draws[part][:, chosen], weights).sum() for part in slabs(len(draws), len(weights)))
-        / len(draws)
+        sum(spread(draws[part][:, chosen], weights).sum() for part in slabs(len(draws), len(weights))) / len(draws)
     )

@@ -29,9 +29,7 @@ def _null(size: int, sets: int) -> Array:
 def p_value(ranks: Array) -> float:
     cumulative = np.bincount(ranks, minlength=KEPT + 1).cumsum()[:-1]
     null = _null(len(ranks), 100_000)
-    return float(
-        ((null <= _tails(len(ranks))[np.arange(KEPT), cumulative].min()).sum() + 1) / (len(null) + 1)
-    )
+    return float(((null <= _tails(len(ranks))[np.arange(KEPT), cumulative].min()).sum() + 1) / (len(null) + 1))
 
 
 def ecdf_band(size: int, quantities: int = 1) -> tuple[Array, Array, Array]:

@@ -34,9 +34,7 @@ def build(
         components=["undercount", "bias"],
         effects=[*effects, ca.Fixed(covariates, sum_to_zero="population")] if covariates else effects,
         sources=[
-            ca.Source(
-                poststrata, "undercount", measures={"undercount": 1, "bias": -1}, covariance=covariance
-            ),
+            ca.Source(poststrata, "undercount", measures={"undercount": 1, "bias": -1}, covariance=covariance),
             ca.Source(eps, "bias", measures="bias", by="eps", weights="population"),
         ],
     )

@@ -63,18 +63,14 @@ class Fixed:
         try:
             formula: Any = formulaic.Formula(self.formula)
             if not isinstance(formula, formulaic.SimpleFormula):
-                raise InputError(
-                    f"Covariates are a right-hand side such as 'x + C(group)', not '{self.formula}'."
-                )
+                raise InputError(f"Covariates are a right-hand side such as 'x + C(group)', not '{self.formula}'.")
             data = pd.DataFrame(index=range(len(domains)))
             for name in sorted(formula.required_variables | self._mentioned(domains)):
                 data[name] = self._covariate(domains, name)
             with np.errstate(all="ignore"):
                 matrix = formula.get_model_matrix(data, na_action="ignore", context={"np": np})
         except (formulaic.errors.FormulaicError, SyntaxError) as error:
-            raise InputError(
-                f"Cannot use the covariates '{self.formula}': {str(error).splitlines()[0]}"
-            ) from None
+            raise InputError(f"Cannot use the covariates '{self.formula}': {str(error).splitlines()[0]}") from None
         values = np.asarray(matrix, dtype=float)
         for name, column in zip(matrix.columns, values.T, strict=True):
             refuse_rows(domains, name, ~np.isfinite(column), "the covariate is not a finite number.")

@@ -102,7 +102,7 @@ class Markov:
     """F = (D'D)^-1 for the sparse D = base + unknown * slope. With a slope, D is square."""
 
     base: Sparse
-    slope: Sparse | None = None
+    slope: Sparse = None
     unknown: Unknown | None = None
 
     @property

@@ -96,9 +96,7 @@ class HierarchicalNormal(Model):
         chosen = _prior_override.get() or prior or PowerPrior()
         self.system = self._system(domains, effects, chosen, y, covariance, observed, outputs)
         self.targets = self.with_targets(t for t in targets if isinstance(t, Aggregate | Change)).targets
-        parts = [
-            part for effect in effects if isinstance(effect, Effect) for part in effect.structure.parts()
-        ]
+        parts = [part for effect in effects if isinstance(effect, Effect) for part in effect.structure.parts()]
         self.graph = next((part.bind(domains) for part in parts if isinstance(part, OnGraph)), None)
         self.validate()
 
@@ -125,9 +123,7 @@ class HierarchicalNormal(Model):
             raise InputError(f"The coefficients {dict(measures)} must be finite and not all zero.")
         return csr(sparse.kron(csr(row), weights, format="csr"))
 
-    def _data(
-        self, measured: list[Measurements], between: Sequence[SamplingCovariance]
-    ) -> tuple[Array, Sparse]:
+    def _data(self, measured: list[Measurements], between: Sequence[SamplingCovariance]) -> tuple[Array, Sparse]:
         """y and V on the model's scale."""
         blocks: list[list[Any]] = [[m.covariance if m is n else None for n in measured] for m in measured]
         for pair in between:
@@ -153,16 +149,15 @@ class HierarchicalNormal(Model):
 
     def _bind_targets(self, requests: Sequence[Any], measured: list[Measurements]) -> Sparse:
         """Set the targets that are rows of C, and return those rows over the cells."""
-        self.targets, blocks = {}, []
+        self.targets = {}
+        blocks: list[Sparse] = []
         everywhere, dimension = identity(len(self.domains)), "_".join(self.keys)
         for request in [*(Combination(c, {c: 1.0}) for c in self.components), *requests]:
             start = sum(block.shape[0] for block in blocks)
             if isinstance(request, Combination):
                 if self.transform and list(request.measures.values()) != [1]:
                     raise InputError(f"The combination '{request.name}' has no meaning under a transform.")
-                target = Target(
-                    request.name, self.domains, self.keys, dimension, start, dict(request.measures)
-                )
+                target = Target(request.name, self.domains, self.keys, dimension, start, dict(request.measures))
                 blocks.append(self._on_cells(request.measures, everywhere))
             elif isinstance(request, Measured):
                 choose(request.source, self.sources, "source")
@@ -214,9 +209,7 @@ class HierarchicalNormal(Model):
             )
         if not flat.all():
             terms, words = (Term.of(diagonal(sds[~flat])),), "normal priors on coefficients"
-            groups.append(
-                Group("regression", ("all",), terms, FixedTau(1.0), (a[:, ~flat],), (c[:, ~flat],), words)
-            )
+            groups.append(Group("regression", ("all",), terms, FixedTau(1.0), (a[:, ~flat],), (c[:, ~flat],), words))
         flat_part = Flat(tuple(np.array(self.coefficients)[flat].tolist()), a[:, flat], c[:, flat])
         return System(y, covariance, tuple(groups), flat_part, a @ means, c @ means)
 
@@ -228,9 +221,7 @@ class HierarchicalNormal(Model):
             columns, design = effect.design(domains)
             pair = (effect.mean, np.inf if effect.sd is None else effect.sd)
             if any(np.shape(value) not in ((), (len(columns),)) for value in pair):
-                raise InputError(
-                    f"Fixed('{effect.formula}') needs one mean and sd, or one for each of {columns}."
-                )
+                raise InputError(f"Fixed('{effect.formula}') needs one mean and sd, or one for each of {columns}.")
             prior = np.array([np.broadcast_to(value, len(columns)) for value in pair], dtype=float)
             if not (np.isfinite(prior[0]).all() and (prior[1] > 0).all()):
                 raise InputError(f"Fixed('{effect.formula}') needs a finite mean and a positive sd.")

@@ -73,9 +73,7 @@ def from_matrices(
         parts = columns.reshape(-1, size)
         observed, outputs = (tuple(matrix[:, part] for part in parts) for matrix in (a, c))
         chosen = group.prior or prior or PowerPrior()
-        random.append(
-            Group(group.name, _components(group), (term,), chosen, observed, outputs, "a supplied matrix")
-        )
+        random.append(Group(group.name, _components(group), (term,), chosen, observed, outputs, "a supplied matrix"))
     flat = Flat(tuple(flat_names), a[:, flat_columns], c[:, flat_columns])
 
     if labels is not None and len(labels) != c.shape[0]:

@@ -91,9 +91,7 @@ class Model:
         """The same design with other measurements, given on the model's scale."""
         values = self.transform.back(y)
         se = np.sqrt(self.system.covariance.diagonal()) / self.transform.slope(values)
-        return self.evolve(
-            system=self.system.with_data(y), observations=self.observations.assign(value=values, se=se)
-        )
+        return self.evolve(system=self.system.with_data(y), observations=self.observations.assign(value=values, se=se))
 
     @property
     def coefficient_outputs(self) -> slice:

@@ -36,9 +36,7 @@ class Neighbours:
             self.name = f"the neighbour graph in {origin(graph)}"
             second = as_typed(graph, own[1])
             first = row_labels(graph, own[:1])
-            pairs = list(
-                zip(first, second.astype(object).where(second.notna(), np.array(first)), strict=True)
-            )
+            pairs = list(zip(first, second.astype(object).where(second.notna(), np.array(first)), strict=True))
             if {as_text(label) for pair in pairs for label in pair} & set(own):
                 note(f"{origin(graph)} has no header, so its first row is read as a pair of neighbours.")
                 pairs.append((own[0], own[1]))
@@ -136,9 +134,7 @@ class BYM2(OnGraph):
     def terms(self, domains: pd.DataFrame) -> list[Term]:
         mixing = Unknown("mixing", 0, 1, column=self.column) if self.mixing is None else self.mixing
         within(mixing, 0, 1, "BYM2's mixing", closed=True)
-        (plain,), (smooth,) = (
-            s.terms(domains) for s in (Independent(self.column), ICAR(self.column, self.neighbours))
-        )
+        (plain,), (smooth,) = (s.terms(domains) for s in (Independent(self.column), ICAR(self.column, self.neighbours)))
         if isinstance(mixing, Unknown):
             return [
                 replace(term, factors=(*term.factors, Stationary(kind, np.zeros((1, 1)), mixing)))
@@ -163,9 +159,7 @@ class SAR(OnGraph):
         to_nodes, adjacency = self.bind(domains)
         weights = diagonal(1 / np.maximum(adjacency.sum(axis=1), 1)) @ adjacency
         one = identity(adjacency.shape[0])
-        factor = (
-            Markov(one, csr(-weights), rho) if isinstance(rho, Unknown) else Markov(csr(one - rho * weights))
-        )
+        factor = Markov(one, csr(-weights), rho) if isinstance(rho, Unknown) else Markov(csr(one - rho * weights))
         return [Term.of(to_nodes, factor)]
 
     def __str__(self) -> str:

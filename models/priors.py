@@ -42,10 +42,7 @@ class PowerPrior:
     gamma: float | None = None
 
     def exponents(self, size: int) -> tuple[float, float]:
-        return (
-            -size / 2 if self.alpha is None else self.alpha,
-            size / 2 if self.gamma is None else self.gamma,
-        )
+        return (-size / 2 if self.alpha is None else self.alpha, size / 2 if self.gamma is None else self.gamma)
 
     def check(self, size: int) -> None:
         alpha, gamma = self.exponents(size)
@@ -67,10 +64,7 @@ class PowerPrior:
     def __str__(self) -> str:
         if self.alpha is None and self.gamma is None:
             return "uniform on standard deviations and correlations"
-        alpha, gamma = (
-            ("-M/2" if self.alpha is None else self.alpha),
-            ("M/2" if self.gamma is None else self.gamma),
-        )
+        alpha, gamma = (("-M/2" if self.alpha is None else self.alpha), ("M/2" if self.gamma is None else self.gamma))
         return f"|tau|^alpha |R|^gamma with alpha = {alpha}, gamma = {gamma}"
 
 

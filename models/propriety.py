@@ -56,7 +56,7 @@ def _rank(columns: Array, flat: Array) -> int:
 
 def _random_effects(system: System, group: Group, count: int, rng: np.random.Generator) -> Array:
     values = system.central_values()
-    return sum(term.sample(rng.standard_normal((*term.noise_shape(), count)), values) for term in group.terms)
+    return np.sum([t.sample(rng.standard_normal((*t.noise_shape(), count)), values) for t in group.terms], axis=0)
 
 
 def check_variances(system: System, targets: slice) -> None:
@@ -90,9 +90,7 @@ def check_variances(system: System, targets: slice) -> None:
                 "use a proper prior, such as --prior 'half-normal(SCALE)' with a plausible largest spread."
             )
         if rank <= cost + 2 and not heavy:
-            both = np.linalg.qr(
-                np.vstack([system.flat.observed.toarray(), system.flat.outputs[targets].toarray()])
-            )[0]
+            both = np.linalg.qr(np.vstack([system.flat.observed.toarray(), system.flat.outputs[targets].toarray()]))[0]
             heavy = who if _rank(np.vstack([np.hstack(seen), np.hstack(wanted)]), both) > rank else ""
     if heavy:
         note(
@@ -120,9 +118,7 @@ def bound_autocorrelations(system: System) -> System:
             draws = sum(t.sample(rng.standard_normal((*t.noise_shape(), 3)), values) for t in group.terms)
             for seen in (part @ draws for part in group.observed):
                 if np.linalg.norm(seen - flat @ (flat.T @ seen)) < 1e-3 * np.linalg.norm(seen):
-                    exponents[factor.unknown.key] += (
-                        group.prior.exponents(group.size)[0] + (group.size + 1) / 2
-                    )
+                    exponents[factor.unknown.key] += group.prior.exponents(group.size)[0] + (group.size + 1) / 2
     for _, factor in factors:
         if exponents[factor.unknown.key] >= 1:
             factor.unknown = replace(factor.unknown, high=LARGEST_RHO)
@@ -137,9 +133,7 @@ def independent_rows(system: System) -> tuple[Array, Array]:
         return rows, y
     rng = np.random.default_rng(0)
     count = len(exact) + 20
-    blocks = [
-        part[exact] @ _random_effects(system, g, count, rng) for g in system.groups for part in g.observed
-    ]
+    blocks = [part[exact] @ _random_effects(system, g, count, rng) for g in system.groups for part in g.observed]
     blocks = [block / np.linalg.norm(block) for block in blocks if block.any()]
     blocks.append((system.flat.observed @ system.flat_basis)[exact].toarray() / np.sqrt(len(y)))
     span = np.hstack(blocks)

@@ -46,11 +46,7 @@ def within(parameter: float | Unknown, low: float, high: float, what: str, close
 
 
 def in_words(name: str, parameter: float | Unknown | None) -> str:
-    return (
-        f"{name} estimated"
-        if parameter is None or isinstance(parameter, Unknown)
-        else f"{name} {parameter:g}"
-    )
+    return f"{name} estimated" if parameter is None or isinstance(parameter, Unknown) else f"{name} {parameter:g}"
 
 
 @dataclass

@@ -57,9 +57,7 @@ def mixed(root: Any, latent: Any) -> Any:
 
 def factor_roots(term: Term, values: Values) -> list[tuple[int, Any]]:
     """Each factor's size and root; None for an identity."""
-    return [
-        (f.size, None if isinstance(f, Identity) else pt.as_tensor(f.root(values, pt))) for f in term.factors
-    ]
+    return [(f.size, None if isinstance(f, Identity) else pt.as_tensor(f.root(values, pt))) for f in term.factors]
 
 
 def coloured(rows: Any, roots: list[tuple[int, Any]]) -> Any:
@@ -115,9 +113,7 @@ def finest_term(system: System) -> Term | None:
     for group in system.groups if not system.noise.null.shape[0] else ():
         for term in group.terms:
             counts = np.diff(term.loading.indptr)
-            simple = not any(
-                isinstance(f, Markov) or (f.unknown and f.size > _MOST_LEVELS) for f in term.factors
-            )
+            simple = not any(isinstance(f, Markov) or (f.unknown and f.size > _MOST_LEVELS) for f in term.factors)
             separable = counts.max() * term.size <= _MOST_ROTATED if term.white else counts.max() <= 1
             if simple and separable and not term.centred:
                 found.append((group.size * term.size, term))
@@ -161,9 +157,7 @@ def standardise(system: System, piece: Piece, values: Values, residual: Any) -> 
             entry = sum(L[m, i] * L[k, j] * seen[m * size + k] for m in components for k in components)
             entry = entry - sum(C[i, k] * C[j, k] for k in range(j))
             C[i, j] = pt.sqrt(1 + entry) if i == j else entry / C[j, j]
-        half.append(
-            (sum(L[m, i] * score[m] for m in components) - sum(C[i, k] * half[k] for k in range(i))) / C[i, i]
-        )
+        half.append((sum(L[m, i] * score[m] for m in components) - sum(C[i, k] * half[k] for k in range(i))) / C[i, i])
     w: dict[int, Any] = {}
     for i in reversed(components):
         w[i] = (half[i] + piece.white[i] - sum(C[k, i] * w[k] for k in w)) / C[i, i]

@@ -54,15 +54,11 @@ def data_values(system: System, centring: Sequence[Array] | None = None) -> dict
     """
     spread = np.sqrt(np.mean(system.residual**2 + system.covariance.diagonal())) or 1.0
     values = {"measurements": system.y, "flat_start": system.flat_start, "flat_scale": np.array(spread)}
-    terms = [
-        (g, s, i) for g, s in zip(system.groups, system.scales, strict=True) for i in range(len(g.terms))
-    ]
+    terms = [(g, s, i) for g, s in zip(system.groups, system.scales, strict=True) for i in range(len(g.terms))]
     for position, (group, scale, index) in enumerate(terms):
         values[f"{group.name}_scale"] = scale
         shape = (group.size, group.terms[index].size)
-        values[f"{latent_name(group, index)}_centring"] = (
-            np.zeros(shape) if centring is None else centring[position]
-        )
+        values[f"{latent_name(group, index)}_centring"] = np.zeros(shape) if centring is None else centring[position]
     return values
 
 
@@ -79,7 +75,7 @@ def build_pymc(model: Model, centred: bool = False, labelled: bool = True) -> pm
         mean, outputs = pt.as_tensor(system.offset), pt.as_tensor(system.output_offset)
         if system.flat.names:
             flat = data["flat_start"] + data["flat_scale"] * pm.Flat(
-                "flat_raw", **_axes(flat_level=len(system.flat.names))
+                "flat_raw", **_axes({"flat_level": len(system.flat.names)})
             )
             mean += times(system.flat.observed @ system.flat_basis, flat)
             outputs += times(system.flat.outputs @ system.flat_basis, flat)
@@ -87,7 +83,7 @@ def build_pymc(model: Model, centred: bool = False, labelled: bool = True) -> pm
         for group, root, sd in zip(system.groups, roots, relative, strict=True):
             for index, term in enumerate(group.terms):
                 name = latent_name(group, index)
-                axes = _axes(**{f"{group.name}_component": group.components, f"{name}_level": term.size})
+                axes = _axes({f"{group.name}_component": group.components, f"{name}_level": term.size})
                 if term is finest:
                     last = Piece(group, term, root, pm.Flat(name, **axes))
                 else:
@@ -111,7 +107,7 @@ def build_pymc(model: Model, centred: bool = False, labelled: bool = True) -> pm
     return built
 
 
-def _axes(**levels: int | Sequence[str]) -> dict[str, Any]:
+def _axes(levels: dict[str, int | Sequence[str]]) -> dict[str, Any]:
     """Named dimensions with a fixed shape, which compiles to a much smaller graph than names alone."""
     coords = {name: range(own) if isinstance(own, int) else own for name, own in levels.items()}
     pm.modelcontext(None).add_coords(coords)
@@ -143,9 +139,7 @@ def _parameters(system: System, data: dict[str, Any]) -> tuple[list[Any], dict[s
         reported += [sd[m] for m in range(group.size)]
         reported += [(root[i] * root[j]).sum() for i, j in zip(*np.tril_indices(group.size, -1), strict=True)]
     values = {}
-    for (key, (unknown, _)), parameter in zip(
-        system.unknowns.items(), system.parameters[len(reported) :], strict=True
-    ):
+    for (key, (unknown, _)), parameter in zip(system.unknowns.items(), system.parameters[len(reported) :], strict=True):
         values[key] = unknown.value(pm.Beta(f"{parameter.variable}_position", 1, 1))
     for parameter, value in zip(system.parameters, [*reported, *values.values()], strict=True):
         pm.Deterministic(parameter.variable, value)
@@ -156,29 +150,22 @@ def _covariance_prior(group: Group, scale: Any) -> tuple[Any, Any]:
     """The standard deviations over their rough scale, and the Cholesky factor of the correlations."""
     prior, size = group.prior, group.size
     assert not isinstance(prior, FixedTau)
-    name, axes = f"{group.name}_relative_sd", _axes(**{f"{group.name}_component": group.components})
+    name, axes = f"{group.name}_relative_sd", _axes({f"{group.name}_component": group.components})
     if isinstance(prior, HalfT):
         width, eta = np.asarray(prior.scale, dtype=float) / scale, prior.eta
         normal = np.isinf(prior.df)
-        ratio = (
-            pm.HalfNormal(name, width, **axes) if normal else pm.HalfStudentT(name, prior.df, width, **axes)
-        )
+        ratio = pm.HalfNormal(name, width, **axes) if normal else pm.HalfStudentT(name, prior.df, width, **axes)
     else:
         ratio = pm.HalfFlat(name, **axes)
         eta = 1.0 if isinstance(prior, InverseWishart) else sum(prior.exponents(size)) + 1
     root, logdet = pt.ones((1, 1)), 0.0
     if size > 1:
         shape = partial_shapes(size, eta)
-        partial = (
-            2 * pm.Beta(f"{group.name}_partial", shape, shape, **_axes(**{f"{group.name}_pair": len(shape)}))
-            - 1
-        )
+        partial = 2 * pm.Beta(f"{group.name}_partial", shape, shape, **_axes({f"{group.name}_pair": len(shape)})) - 1
         root, logdet = correlation_root(partial, size, pt), pt.log1p(-(partial**2)).sum()
     if isinstance(prior, InverseWishart):
         pm.Potential(f"{group.name}_prior", prior.log_density(size, ratio * scale, root, logdet, pt))
-    elif (
-        isinstance(prior, PowerPrior) and prior.exponents(size)[0] != -size / 2
-    ):  # its power of |R| is in eta already
+    elif isinstance(prior, PowerPrior) and prior.exponents(size)[0] != -size / 2:  # its power of |R| is in eta already
         pm.Potential(f"{group.name}_prior", prior.log_density(size, ratio, root, 0.0, pt))
     return ratio, root
 
@@ -196,9 +183,7 @@ def _report(model: Model, outputs: Any) -> None:
     built = pm.modelcontext(None)
     for target in model.targets.values():
         if target.linear:
-            pm.Deterministic(
-                target.name, model.transform.back(outputs[target.outputs], pt), dims=target.dimension
-            )
+            pm.Deterministic(target.name, model.transform.back(outputs[target.outputs], pt), dims=target.dimension)
         elif target.parent in built.named_vars:
             pm.Deterministic(target.name, times(target.weights, built[target.parent]), dims=target.dimension)
     if model.coefficients:

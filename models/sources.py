@@ -71,16 +71,7 @@ class Source:
             refuse_rows(table, column, seen & (se == 0), reason)
         measures = {self.measures: 1.0} if isinstance(self.measures, str) else dict(self.measures)
         return Measurements(
-            name,
-            self.column,
-            measures,
-            self.by is not None,
-            table,
-            found,
-            values,
-            se,
-            groups[rows],
-            covariance,
+            name, self.column, measures, self.by is not None, table, found, values, se, groups[rows], covariance
         )
 
     def _uncertainty_column(self) -> tuple[str, str]:
@@ -100,9 +91,7 @@ class Source:
                 f"--col {first}=COLUMN. For exact values, give a column of zeros."
             )
         if len(present) > 1:
-            note(
-                f"{where(self.table, present[0])} gives the uncertainty; {listing(present[1:])} is not used."
-            )
+            note(f"{where(self.table, present[0])} gives the uncertainty; {listing(present[1:])} is not used.")
         return present[0], candidates[present[0]]
 
     def _standard_errors(self, table: pd.DataFrame, values: Array) -> tuple[Array, str]:
@@ -124,9 +113,7 @@ class Source:
             if header(table, column) in origin(table).percent:
                 given = given / 100
             elif np.nanmedian(given) > 1:
-                note(
-                    f"{where(table, column)}: read as fractions, yet most exceed 1. Percentages need a % sign."
-                )
+                note(f"{where(table, column)}: read as fractions, yet most exceed 1. Percentages need a % sign.")
             return given * np.abs(values), column
         return given, column
 
@@ -178,15 +165,11 @@ class SamplingCovariance:
         return indicators(np.maximum(partner, 0), len(columns), values)
 
 
-def averaging(
-    domains: pd.DataFrame, by: Sequence[str], weights: str | None, total: bool
-) -> tuple[Sparse, pd.Index]:
+def averaging(domains: pd.DataFrame, by: Sequence[str], weights: str | None, total: bool) -> tuple[Sparse, pd.Index]:
     """The matrix that takes domains to weighted means or totals within groups, and the groups' labels."""
     codes, found = levels(domains, by)
     sizes = positive_weights(domains, weights)
     sums = np.bincount(codes, sizes)
     if (sums == 0).any():
-        raise InputError(
-            f"{where(domains, weights or '')}: the weights of {listing(found[sums == 0])} are zero."
-        )
+        raise InputError(f"{where(domains, weights or '')}: the weights of {listing(found[sums == 0])} are zero.")
     return csr(indicators(codes, len(found), sizes if total else sizes / sums[codes]).T), found

@@ -82,9 +82,7 @@ class _Scaled(Structure):
     def terms(self, domains: pd.DataFrame) -> list[Term]:
         if not 0 < self.weight < np.inf:
             raise InputError(f"A structure can be scaled only by a positive number, not {self.weight}.")
-        return [
-            term.scaled(np.full(len(domains), self.weight**0.5)) for term in self.structure.terms(domains)
-        ]
+        return [term.scaled(np.full(len(domains), self.weight**0.5)) for term in self.structure.terms(domains)]
 
     def __str__(self) -> str:
         return f"{self.weight:g} × ({self.structure})"
@@ -201,9 +199,7 @@ class SumToZero(Structure):
         return [term.summing_to_zero(sizes / sizes.sum()) for term in self.structure.terms(domains)]
 
     def __str__(self) -> str:
-        return f"{self.structure}, summing to zero" + (
-            f" with weights {self.weights}" if self.weights else ""
-        )
+        return f"{self.structure}, summing to zero" + (f" with weights {self.weights}" if self.weights else "")
 
 
 def pick(chosen: str | Sequence[str], **offered: Structure) -> dict[str, Structure]:

@@ -103,9 +103,7 @@ class System:
             parts = group.components
             found += [Parameter(group.name, f"sd_{part}") for part in parts]
             for i, j in zip(*np.tril_indices(group.size, -1), strict=True):
-                found.append(
-                    Parameter(group.name, "corr" if group.size == 2 else f"corr_{parts[j]}_{parts[i]}")
-                )
+                found.append(Parameter(group.name, "corr" if group.size == 2 else f"corr_{parts[j]}_{parts[i]}"))
         for unknown, effect in self.unknowns.values():
             plain = Parameter(effect, unknown.name)
             found.append(Parameter(effect, f"{unknown.name}_{unknown.column}") if plain in found else plain)
@@ -154,8 +152,7 @@ class System:
         """The same model with each small group's constant terms as one of full rank."""
         if "merged" not in self.cache:
             groups = [
-                replace(g, terms=merged(g.terms)) if g.observed[0].shape[1] <= _MOST_MERGED else g
-                for g in self.groups
+                replace(g, terms=merged(g.terms)) if g.observed[0].shape[1] <= _MOST_MERGED else g for g in self.groups
             ]
             result = self.cache["merged"] = replace(self, groups=tuple(groups))
             result.cache["merged"] = result
@@ -189,10 +186,7 @@ class System:
         """The model whose outputs are the observations' means, A X."""
         groups = tuple(replace(group, outputs=group.observed) for group in self.groups)
         return replace(
-            self,
-            groups=groups,
-            flat=replace(self.flat, outputs=self.flat.observed),
-            output_offset=self.offset,
+            self, groups=groups, flat=replace(self.flat, outputs=self.flat.observed), output_offset=self.offset
         )
 
     def central_values(self) -> dict[str, float]:

@@ -126,9 +126,7 @@ def derive(request: Aggregate | Change, known: Mapping[str, Target]) -> Target:
     choose(request.of or next(iter(known)), known, "target")
     parent = known[request.of or next(iter(known))]
     weights, keys, first = request.matrix(parent.table, parent.keys)
-    table = pd.DataFrame(
-        {key: labels(parent.table, key).to_numpy()[first] for key in keys}, range(len(first))
-    )
+    table = pd.DataFrame({key: labels(parent.table, key).to_numpy()[first] for key in keys}, range(len(first)))
     return Target(request.name, table, keys, f"{request.name}_row", parent=parent.name, weights=weights)
 
 

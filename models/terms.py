@@ -80,9 +80,7 @@ class Term:
             return product
         entries = product.loading.tocoo()
         used, columns = np.unique(entries.col, return_inverse=True)
-        return Term.of(
-            sparse.coo_array((entries.data, (entries.row, columns)), (entries.shape[0], len(used)))
-        )
+        return Term.of(sparse.coo_array((entries.data, (entries.row, columns)), (entries.shape[0], len(used))))
 
     def factor_root(self, values: Values) -> Array:
         """A dense root of F, for small problems."""

@@ -9,11 +9,7 @@ from composae import Effect, Fixed, HierarchicalNormal, Independent, Source
 
 
 def build(
-    wards: pd.DataFrame,
-    *,
-    covariates: str = "1",
-    covariance: pd.DataFrame | None = None,
-    transform: str | None = None,
+    wards: pd.DataFrame, *, covariates: str = "1", covariance: pd.DataFrame | None = None, transform: str | None = None
 ) -> HierarchicalNormal:
     return HierarchicalNormal(
         domains=wards,

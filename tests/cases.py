@@ -11,9 +11,7 @@ POSTSTRATA, EPS_BIAS, EPS = simulate.census()
 AREAS, PAIRS = simulate.areas(90)
 PAIRS = PAIRS[(PAIRS != "A01").all(axis=1)]  # an island
 CHAIN = {f"S{k:02d}": [f"S{k + 1:02d}"] for k in range(1, 12) if k != 6}  # two parts
-RATES = RATES[(RATES["year"] != 2021) & (RATES.index != 7)].assign(
-    bias=lambda t: t["bias"].mask(t.index % 9 == 0)
-)
+RATES = RATES[(RATES["year"] != 2021) & (RATES.index != 7)].assign(bias=lambda t: t["bias"].mask(t.index % 9 == 0))
 
 
 def on_areas(*effects, table=AREAS, sources=(), **keywords):
@@ -48,18 +46,14 @@ def with_totals():
         ca.Source(nation, "count", "value", by=[], weights="population"),
     ]
     return on_areas(
-        ca.Fixed("income", mean=[20, 0], sd=[10, 1]),
-        ca.Effect("area", ca.Independent("area")),
-        sources=sources,
+        ca.Fixed("income", mean=[20, 0], sd=[10, 1]), ca.Effect("area", ca.Independent("area")), sources=sources
     )
 
 
 def large_census():
     rng = np.random.default_rng(6)
     table = pd.concat([POSTSTRATA.assign(poststratum=POSTSTRATA["poststratum"] + copy) for copy in "ab"])
-    table = table.assign(undercount=table["undercount"] + rng.normal(0, 0.004, len(table))).reset_index(
-        drop=True
-    )
+    table = table.assign(undercount=table["undercount"] + rng.normal(0, 0.004, len(table))).reset_index(drop=True)
     return ca.build("census-poststrata", table, EPS_BIAS, options={"structures": "independent,similarity"})
 
 

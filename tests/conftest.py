@@ -24,6 +24,4 @@ def ward_fit():
 
 @pytest.fixture(scope="session")
 def welfare_fit():
-    return ca.fit(
-        "welfare", ca.example("welfare"), options={"rho": 0.7, "forecast": 2025}, thresholds=[6, 8, 10]
-    )
+    return ca.fit("welfare", ca.example("welfare"), options={"rho": 0.7, "forecast": 2025}, thresholds=[6, 8, 10])

@@ -62,10 +62,4 @@ def ward_matrices(table, tau):
     one = np.eye(len(table))
     y = np.concatenate([table["reported"], table["bias"]])
     V = np.diag(np.concatenate([table["reported_se"], table["bias_se"]]) ** 2)
-    return (
-        y,
-        np.kron([[1, 1], [0, 1]], one),
-        V,
-        np.kron(tau, one),
-        np.kron(np.eye(2), np.ones((len(table), 1))),
-    )
+    return (y, np.kron([[1, 1], [0, 1]], one), V, np.kron(tau, one), np.kron(np.eye(2), np.ones((len(table), 1))))

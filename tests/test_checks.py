@@ -13,9 +13,7 @@ def test_leave_one_out_agrees_with_refits():
     table = WARDS[:15]
     found = ca.fit("ward-severity", table, draws=2000).checks.residuals.set_index(["source", "label"])
     for row in (0, 4, 9):
-        refit = ca.fit(
-            "ward-severity", table.assign(bias=table["bias"].mask(table.index == row)), draws=10_000
-        )
+        refit = ca.fit("ward-severity", table.assign(bias=table["bias"].mask(table.index == row)), draws=10_000)
         draws, ours = refit.values["bias"][:, :, row].ravel(), found.loc["bias", table["ward"][row]]
         law = stats.norm(draws, table["bias_se"][row])
         for value, samples in (
@@ -24,9 +22,7 @@ def test_leave_one_out_agrees_with_refits():
             (ours["expected"], draws),
         ):
             # The importance sample has 2,000 draws and less spread than these, so this error covers both.
-            assert value == pytest.approx(
-                samples.mean(), abs=4 * samples.std() * np.sqrt(1 / 2000 + 1 / 20_000)
-            )
+            assert value == pytest.approx(samples.mean(), abs=4 * samples.std() * np.sqrt(1 / 2000 + 1 / 20_000))
 
 
 def test_leave_one_out_is_exact_at_fixed_tau_and_has_the_jacobian():
@@ -51,9 +47,7 @@ def spatial_table(seed, count=200):
 def test_leave_one_out_prefers_the_true_structure():
     table, pairs = spatial_table(0)
     options = {"independent": {}, "sar": {"neighbours": pairs, "spatial": "sar"}}
-    ranked = ca.rank_models(
-        {name: ca.fit("fay-herriot", table, options=own) for name, own in options.items()}
-    )
+    ranked = ca.rank_models({name: ca.fit("fay-herriot", table, options=own) for name, own in options.items()})
     assert ranked["fit"].tolist() == ["sar", "independent"]
     assert ranked["difference"][1] < -2 * ranked["difference_se"][1]
 
@@ -68,17 +62,13 @@ def test_morans_i_finds_a_missed_pattern():
     for mixing, missed in ((0.0, True), (None, False)):
         effects = [ca.Fixed(), ca.Effect("u", ca.BYM2("area", pairs, mixing))]
         fit = ca.fit(
-            ca.HierarchicalNormal(
-                table, "value", effects, [ca.Source(table, "estimate", "value")], keys="area"
-            ),
+            ca.HierarchicalNormal(table, "value", effects, [ca.Source(table, "estimate", "value")], keys="area"),
             draws=200,
         )
         assert ("Spatial pattern" in [finding.title for finding in fit.checks.findings]) == missed
     z, W = fit.checks.residuals["residual"].to_numpy(), dense.adjacency(table["area"], pairs.to_numpy())
     z = z - z.mean()
-    assert fit.checks.moran["morans_i"][0] == pytest.approx(
-        len(z) / W.sum() * (z @ W @ z) / (z @ z), abs=0.02
-    )
+    assert fit.checks.moran["morans_i"][0] == pytest.approx(len(z) / W.sum() * (z @ W @ z) / (z @ z), abs=0.02)
 
 
 def test_an_outlier_is_named():
@@ -91,9 +81,7 @@ def test_prior_sensitivity_matches_quadrature():
     table, sds, one = AREAS[:8], np.linspace(0.005, 40, 4000), np.eye(8)
     fit = ca.fit("fay-herriot", table, draws=20_000)
     cases = [
-        dense.posterior(
-            table["estimate"].to_numpy(), one, np.diag(table["se"] ** 2), s**2 * one, np.ones((8, 1))
-        )
+        dense.posterior(table["estimate"].to_numpy(), one, np.diag(table["se"] ** 2), s**2 * one, np.ones((8, 1)))
         for s in sds
     ]
     mean, sd, weights = dense.over_grid(cases)

@@ -36,24 +36,17 @@ def test_fit_writes_the_documented_files(composae):
     table = ca.example("wards").rename(columns={"ward": "Unit name"}).replace("W01", "[bold]<b>\x1b[2J")
     table.to_csv("units.csv", index=False)
     printed = composae(
-        "fit ward-severity units.csv --threshold 3 --no-report --format parquet --out out --col",
-        "ward=Unit name",
+        "fit ward-severity units.csv --threshold 3 --no-report --format parquet --out out --col", "ward=Unit name"
     )
     estimates = pd.read_parquet("out/estimates.parquet")
     expected = "target,Unit name,direct,direct_se,mean,sd,lower,upper,constrained,p_above_3,median,predicted"
     assert list(estimates.columns) == expected.split(",")
-    assert (
-        Path("out/components.csv")
-        .read_text()
-        .startswith("effect,parameter,mean,sd,median,lower,upper,ess,r_hat\n")
-    )
+    assert Path("out/components.csv").read_text().startswith("effect,parameter,mean,sd,median,lower,upper,ess,r_hat\n")
     assert "Converged" in printed and r"[bold]<b>\x1b[2J" in printed
 
 
 def test_the_snap_example(composae, data):
-    options = (
-        "--set rho=0.7 --set forecast=2025 --threshold 6 --threshold 8 --threshold 10 --no-report --out out"
-    )
+    options = "--set rho=0.7 --set forecast=2025 --threshold 6 --threshold 8 --threshold 10 --no-report --out out"
     composae(f"fit welfare {options}", data / "real/snap_error_rates.csv")
     printed = composae(
         "summarize out --penalty-rates 0,5%,10%,15% --exposure issuance --no-report --join",
@@ -71,17 +64,17 @@ def test_summarize_makes_every_table_without_the_inputs(composae):
     Path("welfare.csv").unlink()
     Path("known.csv").write_text("year,value\n2023,8\n2024,8.5\n")
     composae(
-        "summarize out --no-report --estimator all --empirical-bayes ml --benchmark known.csv --benchmark-spread --top 3 "
-        "--against S01 --tiers --explain --audit-budget 500 --audit-sizes audited --aggregate year --change year=2023,2024"
+        "summarize out --no-report --estimator all --empirical-bayes ml --benchmark known.csv "
+        "--benchmark-spread --top 3 "
+        "--against S01 --tiers --explain --audit-budget 500 --audit-sizes audited --aggregate year --change "
+        "year=2023,2024"
     )
     made = "estimators spread empirical_bayes benchmarked ranks pairs penalties explanation audit_plan audit_gain"
     assert all(len(pd.read_csv(f"out/{name}.csv")) for name in made.split())
     second = pd.read_csv("out/estimates.csv")
     assert second["mean"][: len(first)].equals(first["mean"])
     assert list(second["target"].unique()) == ["error_rate", "bias", "mean_by_year", "change_2023_to_2024"]
-    assert pd.read_csv("out/benchmarked.csv").query("year == 2024")["benchmarked"].mean() == pytest.approx(
-        8.5
-    )
+    assert pd.read_csv("out/benchmarked.csv").query("year == 2024")["benchmarked"].mean() == pytest.approx(8.5)
     before = {path: path.read_bytes() for path in Path("out").iterdir()}
     assert "inconsistent" in composae("summarize out --benchmark 7 --benchmark 8 --level 0.5", status=2)
     assert before == {path: path.read_bytes() for path in Path("out").iterdir()}
@@ -137,10 +130,7 @@ def test_bad_input_exits_with_2_and_writes_nothing(composae, line, message):
     ("code", "message"),
     [
         ("    return 1 +", "mine.py, line 3: invalid syntax"),
-        (
-            "    return t['patiens']",
-            "mine.py, line 3: wards.csv has no column 'patiens'. Did you mean 'patients'",
-        ),
+        ("    return t['patiens']", "mine.py, line 3: wards.csv has no column 'patiens'. Did you mean 'patients'"),
         ("    return ca.Indepndent('ward')", "Did you mean 'Independent'"),
         ("    return ca.HalfNormal()", "mine.py, line 3: TypeError"),
         ("    return None", "must return a HierarchicalNormal"),
@@ -152,7 +142,10 @@ def test_an_error_in_a_model_file_points_at_its_line(composae, code, message):
 
 
 def test_the_default_path_does_not_import_pymc():
-    script = "import sys, composae as ca; ca.fit('ward-severity', ca.example('wards')).estimates; print('pymc' in sys.modules)"
+    script = (
+        "import sys, composae as ca; ca.fit('ward-severity', ca.example('wards')).estimates; "
+        "print('pymc' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "False\n"
 
 

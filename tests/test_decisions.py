@@ -67,20 +67,15 @@ def test_benchmarking_is_the_optimisers_solution(with_spread, same_weights):
 
     halves, sizes = np.repeat(["n", "s"], 4), WEIGHTS if same_weights else np.arange(1.0, 9)
     totals = {
-        half: sizes[halves == half] @ (MEAN[halves == half] + shift)
-        for half, shift in (("n", 0.1), ("s", -0.05))
+        half: sizes[halves == half] @ (MEAN[halves == half] + shift) for half, shift in (("n", 0.1), ("s", -0.05))
     }
     array = xr.DataArray(DRAWS[None], dims=["chain", "draw", "area"], coords={"half": ("area", halves)})
     found = ca.Draws(array, weights=WEIGHTS).benchmark(
         ca.Benchmark(totals, by="half", weights=sizes, total=True), spread=with_spread
     )
     linear = [lambda t, half=half: (sizes * t)[halves == half].sum() - totals[half] for half in totals]
-    np.testing.assert_allclose(
-        found["benchmarked"], optimum(*linear, *[keeps_spread] * with_spread), atol=1e-6
-    )
-    np.testing.assert_allclose(
-        found["posterior_mse"], ((DRAWS - found["benchmarked"].to_numpy()) ** 2).mean(axis=0)
-    )
+    np.testing.assert_allclose(found["benchmarked"], optimum(*linear, *[keeps_spread] * with_spread), atol=1e-6)
+    np.testing.assert_allclose(found["posterior_mse"], ((DRAWS - found["benchmarked"].to_numpy()) ** 2).mean(axis=0))
 
 
 def test_benchmarks_that_cannot_be_met_say_why():
@@ -143,9 +138,7 @@ def test_the_spread_table(ward_fit):
     assert table.loc["constrained", "spread_ratio"] == pytest.approx(1)
     assert table.loc["mean", "spread_ratio"] < 1 < table.loc["direct", "spread_ratio"]
     for name, values in ward_fit.estimators().drop(columns="ward").items():
-        assert table.loc[name, "expected_squared_error"] == pytest.approx(
-            ((draws - values.to_numpy()) ** 2).mean()
-        )
+        assert table.loc[name, "expected_squared_error"] == pytest.approx(((draws - values.to_numpy()) ** 2).mean())
 
 
 def test_direct_estimates_pool_repeated_measurements():
@@ -165,9 +158,7 @@ def test_empirical_bayes_maximises_the_restricted_likelihood():
     found = ca.fit("ward-severity", WARDS, draws=10).empirical_bayes()
 
     def at(p):
-        return dense.posterior(
-            *dense.ward_matrices(WARDS, np.outer(p[:2], p[:2]) * np.array([[1, p[2]], [p[2], 1]]))
-        )
+        return dense.posterior(*dense.ward_matrices(WARDS, np.outer(p[:2], p[:2]) * np.array([[1, p[2]], [p[2], 1]])))
 
     best = optimize.minimize(lambda p: -at(p)[2], [0.4, 0.3, 0], method="Nelder-Mead", tol=1e-10).x
     np.testing.assert_allclose(found.components["estimate"], best, rtol=1e-5)
@@ -181,9 +172,7 @@ def test_empirical_bayes_flags_a_variance_of_zero():
     with pytest.warns(ca.DataNote, match="at zero.*shrunk completely"):
         found = ca.fit("fay-herriot", table, draws=10).empirical_bayes()
     assert found.components[["estimate", "at_zero"]].to_numpy().tolist() == [[0, True]]
-    np.testing.assert_allclose(
-        found.estimates["estimate"], np.average(table["estimate"], weights=table["se"] ** -2)
-    )
+    np.testing.assert_allclose(found.estimates["estimate"], np.average(table["estimate"], weights=table["se"] ** -2))
 
 
 def test_ranks_pairs_and_penalties_on_a_known_set_of_draws():
@@ -194,12 +183,7 @@ def test_ranks_pairs_and_penalties_on_a_known_set_of_draws():
         [2, 1, 3, 0.25, 0.25],
         [2.5, 1, 3, 0.75, 0.25],
     ]
-    assert draws.pairs()[["domain", "against", "difference", "p_greater"]].iloc[0].tolist() == [
-        "a",
-        "b",
-        -1,
-        0.25,
-    ]
+    assert draws.pairs()[["domain", "against", "difference", "p_greater"]].iloc[0].tolist() == ["a", "b", -1, 0.25]
     assert draws.pairs("c")["p_greater"].tolist() == [0.25, 0.25]
     costs = draws.penalties([6, 8, 10], [0, 0.05, 0.1, 0.15], {"c": 100, "a": 40, "b": 80})
     assert costs.iloc[1, 1:5].tolist() == [0, 0.5, 0.25, 0.25]  # a tier starts at its threshold
@@ -232,9 +216,7 @@ def test_the_explanation_matches_finite_differences():
         assert parts[f"weight_{source}"][9] == pytest.approx((mean(moved) - mean(table)) / 0.5, rel=1e-8)
     own = np.arange(len(table)) == 9
     others = mean(table.assign(reported=table["reported"].mask(own, 0), bias=table["bias"].mask(own, 0)))
-    assert_mean(
-        fit.values["error_rate"][:, :, 9:10] - parts["from_reported"][9] - parts["from_bias"][9], others
-    )
+    assert_mean(fit.values["error_rate"][:, :, 9:10] - parts["from_reported"][9] - parts["from_bias"][9], others)
 
 
 def audited(table, cases):
@@ -262,14 +244,8 @@ def test_the_audit_plan_matches_exhaustive_search(unaudited):
     reached = total_variance(audited(table, plan.cases["added"].to_numpy()), table["patients"])
     assert plan.cases["added"].sum() == 12 and reached <= best * 1.001
     for row in plan.gain.itertuples():
-        cases = (
-            0
-            if row.allocation == "none"
-            else plan.cases[row.allocation.replace("optimal", "added")].to_numpy()
-        )
-        assert row.total_variance == pytest.approx(
-            total_variance(audited(table, cases), table["patients"]), rel=1e-5
-        )
+        cases = 0 if row.allocation == "none" else plan.cases[row.allocation.replace("optimal", "added")].to_numpy()
+        assert row.total_variance == pytest.approx(total_variance(audited(table, cases), table["patients"]), rel=1e-5)
 
 
 def test_the_audits_predicted_gain_appears_in_simulation():
@@ -280,9 +256,7 @@ def test_the_audits_predicted_gain_appears_in_simulation():
     for name, cases in (("none", 0), ("optimal", plan.cases["added"])):
         _, A, V, S, F = matrices = dense.ward_matrices(audited(table, cases), TAU)
         truth = linalg.cholesky(S, lower=True) @ rng.normal(size=(40, 8000)) + F @ [[3], [0.2]]
-        errors = (
-            dense.posterior(*matrices)[3] @ (A @ truth + np.sqrt(V) @ rng.normal(size=(40, 8000))) - truth
-        )
+        errors = dense.posterior(*matrices)[3] @ (A @ truth + np.sqrt(V) @ rng.normal(size=(40, 8000))) - truth
         assert_mean((errors[:20] ** 2).sum(axis=0).reshape(4, -1, 1), predicted[name])
 
 
@@ -293,9 +267,7 @@ def test_the_large_table_audit_search_is_close_to_the_exact_one(ward_fit, monkey
 
 
 def test_an_audit_of_aggregates():
-    fit = ca.fit(
-        "census-poststrata", POSTSTRATA, EPS_BIAS, draws=50, join=EPS_BIAS[["eps"]].assign(cases=100)
-    )
+    fit = ca.fit("census-poststrata", POSTSTRATA, EPS_BIAS, draws=50, join=EPS_BIAS[["eps"]].assign(cases=100))
     plan = fit.plan_audit(600, "cases", exposure="population")
     assert plan.cases["bias"].tolist() == sorted(EPS_BIAS["eps"]) and plan.cases["added"].sum() == 600
     assert plan.gain["reduction"][3] > plan.gain["reduction"][1] > 0

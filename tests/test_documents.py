@@ -23,9 +23,7 @@ def scratch(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name)
 def test_the_examples_run(page):
     names = {}
     for language, code in BLOCK.findall(page.read_text("utf-8")):
@@ -54,29 +52,22 @@ def test_the_notebook_runs_and_shows_plots(path, monkeypatch):
     stored = nbformat.read(path, 4)
     for notebook in (stored, nbclient.execute(nbformat.read(path, 4), timeout=900)):
         assert any(
-            "image/png" in output.get("data", {})
-            for cell in notebook.cells
-            for output in cell.get("outputs", [])
+            "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
         )
 
 
 @pytest.mark.slow
 def test_a_wheel_is_complete(tmp_path):
     source = shutil.copytree(
-        ROOT,
-        tmp_path / "source",
-        ignore=shutil.ignore_patterns(".*", "build", "out", "*.egg-info", "__pycache__"),
+        ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "build", "out", "*.egg-info", "__pycache__")
     )
     subprocess.run(
-        [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", "site", source],
-        check=True,
+        [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", "site", source], check=True
     )
     shutil.rmtree(source)
     script = (
         "import composae as ca; assert 'site' in ca.__file__ and 'editable' not in ca.__file__; "
         "ca.fit('census-eps', ca.example('eps')).save('out')"
     )
-    subprocess.run(
-        [sys.executable, "-c", script], env=os.environ | {"PYTHONPATH": str(tmp_path / "site")}, check=True
-    )
+    subprocess.run([sys.executable, "-c", script], env=os.environ | {"PYTHONPATH": str(tmp_path / "site")}, check=True)
     assert "Can this be trusted?" in Path("out/report.html").read_text("utf-8")

@@ -20,9 +20,7 @@ def targets(fit):
 
 def assert_closed_form(model, *matrices, sampler="collapsed"):
     mean, covariance, *_ = dense.posterior(*matrices)
-    assert_moments(
-        targets(ca.fit(model, sampler=sampler, draws=2000, tune=50)), mean, np.sqrt(np.diag(covariance))
-    )
+    assert_moments(targets(ca.fit(model, sampler=sampler, draws=2000, tune=50)), mean, np.sqrt(np.diag(covariance)))
 
 
 @pytest.mark.parametrize("sampler", ["collapsed", "gibbs"])
@@ -35,12 +33,8 @@ def test_covariance_within_and_between_sources_with_missing_values():
     rng, labels = np.random.default_rng(0), SMALL["ward"].tolist()
     root = rng.normal(0, 0.04, (24, 30))
     V = root @ root.T
-    block = [
-        [pd.DataFrame(V[i : i + 12, j : j + 12], labels, labels).iloc[::-1] for j in (0, 12)] for i in (0, 12)
-    ]
-    table = SMALL.assign(
-        bias=SMALL["bias"].mask(SMALL.index < 2), reported=SMALL["reported"].mask(SMALL.index == 0)
-    )
+    block = [[pd.DataFrame(V[i : i + 12, j : j + 12], labels, labels).iloc[::-1] for j in (0, 12)] for i in (0, 12)]
+    table = SMALL.assign(bias=SMALL["bias"].mask(SMALL.index < 2), reported=SMALL["reported"].mask(SMALL.index == 0))
     model = ca.HierarchicalNormal(
         table[["ward"]],
         ["severity", "bias"],
@@ -83,12 +77,7 @@ def test_census_covariates_keep_the_weighted_sum_at_zero():
 
 def test_the_matrix_entry_with_a_singular_u():
     rng = np.random.default_rng(1)
-    A, C, root, y = (
-        rng.normal(size=(9, 12)),
-        rng.normal(size=(4, 12)),
-        rng.normal(size=(5, 3)),
-        rng.normal(size=9),
-    )
+    A, C, root, y = (rng.normal(size=(9, 12)), rng.normal(size=(4, 12)), rng.normal(size=(5, 3)), rng.normal(size=9))
     V, y[3] = 0.3 * np.eye(9) + 0.1, np.nan
     groups = [ca.MatrixGroup("mean", flat=2), ca.MatrixGroup("effect", root @ root.T, 2, ca.FixedTau(TAU))]
     fit = ca.fit(ca.HierarchicalNormal.from_matrices(y, A, V, groups, C), draws=2000)
@@ -110,19 +99,14 @@ def test_a_normal_prior_on_coefficients():
         table["estimate"] - centre, np.eye(10), np.diag(table["se"] ** 2), S, np.zeros((10, 0))
     )
     assert_moments(
-        ca.fit(on_areas(*effects, table=table), draws=2000).values["value"],
-        mean + centre,
-        np.sqrt(np.diag(covariance)),
+        ca.fit(on_areas(*effects, table=table), draws=2000).values["value"], mean + centre, np.sqrt(np.diag(covariance))
     )
 
 
 def test_an_exact_source_is_met_exactly():
     fit = ca.fit("ward-severity", WARDS.assign(reported_se=0.0))
     assert fit.converged
-    assert (
-        np.abs(targets(fit).reshape(-1, 2, len(WARDS)).sum(axis=1) - WARDS["reported"].to_numpy()).max()
-        < 1e-9
-    )
+    assert np.abs(targets(fit).reshape(-1, 2, len(WARDS)).sum(axis=1) - WARDS["reported"].to_numpy()).max() < 1e-9
 
 
 def test_an_exact_census_count_must_respect_the_constraint():
@@ -135,9 +119,7 @@ def test_an_exact_census_count_must_respect_the_constraint():
 
 def test_results_do_not_depend_on_row_order_or_units():
     plain = ca.fit("welfare", RATES, draws=100, options={"rho": 0.6}).estimates
-    shuffled = ca.fit(
-        "welfare", RATES.sample(frac=1, random_state=3), draws=100, options={"rho": 0.6}
-    ).estimates
+    shuffled = ca.fit("welfare", RATES.sample(frac=1, random_state=3), draws=100, options={"rho": 0.6}).estimates
     pd.testing.assert_frame_equal(plain, shuffled)
     for unit in (1e-7, 1e9):
         scaled = RATES.assign(**{c: RATES[c] * unit for c in ("reported", "reported_se", "bias", "bias_se")})
@@ -157,15 +139,9 @@ def test_a_covariates_origin_and_unit_do_not_matter():
 
 @pytest.mark.parametrize("form", ["var", "moe", "cv"])
 def test_every_form_of_uncertainty_gives_the_standard_error(form):
-    given = {
-        "var": AREAS["se"] ** 2,
-        "moe": AREAS["se"] * 1.959963985,
-        "cv": AREAS["se"] / AREAS["estimate"],
-    }[form]
+    given = {"var": AREAS["se"] ** 2, "moe": AREAS["se"] * 1.959963985, "cv": AREAS["se"] / AREAS["estimate"]}[form]
     model = ca.build(
-        "fay-herriot",
-        AREAS.drop(columns="se").assign(**{form: given}),
-        moe_level=0.95 if form == "moe" else None,
+        "fay-herriot", AREAS.drop(columns="se").assign(**{form: given}), moe_level=0.95 if form == "moe" else None
     )
     np.testing.assert_allclose(model.observations["se"], AREAS["se"])
 
@@ -191,20 +167,14 @@ def test_transforms_report_on_the_original_scale(name, whole):
         thresholds=[0.18 * whole],
         targets=[nation],
     )
-    mean, covariance, *_ = dense.posterior(
-        forward(p), one, np.diag((se * slope(p)) ** 2), 0.01 * one, np.ones((15, 1))
-    )
+    mean, covariance, *_ = dense.posterior(forward(p), one, np.diag((se * slope(p)) ** 2), 0.01 * one, np.ones((15, 1)))
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
-    expected = (
-        whole * back(mean[:, None] + np.sqrt(np.diag(covariance))[:, None] * nodes) @ weights / weights.sum()
-    )
+    expected = whole * back(mean[:, None] + np.sqrt(np.diag(covariance))[:, None] * nodes) @ weights / weights.sum()
     assert_mean(fit.values["value"], expected)
     assert_mean(fit.values["nation"], np.average(expected, weights=table["population"]))
     own = fit.estimates[:15]
     np.testing.assert_allclose(own[["direct", "direct_se"]], table[["estimate", "se"]])
-    np.testing.assert_allclose(
-        own[f"p_above_{0.18 * whole:g}"], (fit.values["value"] > 0.18 * whole).mean(axis=(0, 1))
-    )
+    np.testing.assert_allclose(own[f"p_above_{0.18 * whole:g}"], (fit.values["value"] > 0.18 * whole).mean(axis=(0, 1)))
 
 
 def test_forecasts_changes_and_future_measurements():
@@ -219,18 +189,13 @@ def test_forecasts_changes_and_future_measurements():
         targets=requests,
     )
     cells = fit.model.domains
-    state, year = (
-        dense.same(cells["state"]),
-        0.7 ** np.abs(np.subtract.outer(*[cells["year"].to_numpy()] * 2)),
-    )
+    state, year = (dense.same(cells["state"]), 0.7 ** np.abs(np.subtract.outer(*[cells["year"].to_numpy()] * 2)))
     seen = cells["reported"].notna().to_numpy()
     V, S = np.diag(cells["reported_se"][seen] ** 2), 0.8 * (state + year + state * year)
     mean, covariance, *_ = dense.posterior(
         cells["reported"][seen].to_numpy(), np.eye(len(cells))[seen], V, S, np.ones((len(cells), 1))
     )
-    assert (
-        fit.estimates.query("target == 'error_rate'")["predicted"].tolist() == (cells["year"] > 2024).tolist()
-    )
+    assert fit.estimates.query("target == 'error_rate'")["predicted"].tolist() == (cells["year"] > 2024).tolist()
     noise = cells["state"].map(table.groupby("state")["reported_se"].last())[~seen].to_numpy()
     assert_moments(fit.values["measured_rate"], mean[~seen], np.sqrt(np.diag(covariance)[~seen] + noise**2))
     rise = np.eye(len(cells))[cells["year"] == 2026] - np.eye(len(cells))[cells["year"] == 2024]
@@ -242,8 +207,7 @@ def test_forecasts_changes_and_future_measurements():
 def test_an_area_without_data_stays_in_the_graph_and_is_predicted():
     blank = AREAS[1:].assign(estimate=AREAS["estimate"].mask(AREAS["area"] == "A05"))
     first, second = (
-        ca.fit("fay-herriot", t, options={"neighbours": PAIRS}, draws=50).estimates
-        for t in (blank, blank.dropna())
+        ca.fit("fay-herriot", t, options={"neighbours": PAIRS}, draws=50).estimates for t in (blank, blank.dropna())
     )
     pd.testing.assert_frame_equal(first, second)
     assert first.loc[first["predicted"], "area"].tolist() == ["A05"]
@@ -258,12 +222,7 @@ def changed(table, column, row, value):
 @pytest.mark.parametrize(
     ("model", "tables", "keywords", "message"),
     [
-        (
-            "ward-severity",
-            [WARDS.rename(columns={"bias": "bais"})],
-            {},
-            "no column 'bias'. Did you mean 'bais'",
-        ),
+        ("ward-severity", [WARDS.rename(columns={"bias": "bais"})], {}, "no column 'bias'. Did you mean 'bais'"),
         ("welfare", [RATES.rename(columns={"bias": "bais"})], {}, "no column 'bias'"),
         (
             "ward-severity",
@@ -273,24 +232,9 @@ def changed(table, column, row, value):
         ),
         ("ward-severity", [changed(WARDS, "ward", 3, "")], {}, "column 'ward', row 5: a label is needed"),
         ("ward-severity", [changed(WARDS, "bias_se", 3, -1)], {}, "column 'bias_se', row 5: .*negative"),
-        (
-            "ward-severity",
-            [changed(WARDS, "bias_se", 3, "")],
-            {},
-            "column 'bias_se', row 5: .*no uncertainty",
-        ),
-        (
-            "ward-severity",
-            [changed(WARDS, "bias_se", 3, 0)],
-            {},
-            "row 5: a standard error of zero.*blank the value",
-        ),
-        (
-            "ward-severity",
-            [changed(WARDS, "bias", 3, "inf")],
-            {},
-            "column 'bias', row 5: 'inf' is not a finite number",
-        ),
+        ("ward-severity", [changed(WARDS, "bias_se", 3, "")], {}, "column 'bias_se', row 5: .*no uncertainty"),
+        ("ward-severity", [changed(WARDS, "bias_se", 3, 0)], {}, "row 5: a standard error of zero.*blank the value"),
+        ("ward-severity", [changed(WARDS, "bias", 3, "inf")], {}, "column 'bias', row 5: 'inf' is not a finite number"),
         ("ward-severity", [WARDS[:2]], {}, "improper: the data see effect 'ward'"),
         ("ward-severity", [WARDS], {"options": {"transform": "log"}}, "additive bias"),
         ("ward-severity", [WARDS], {"prior": "power(-1.5, 1)"}, "Effect 'ward'.*near zero"),
@@ -315,12 +259,7 @@ def changed(table, column, row, value):
             {"options": {"covariates": "income + twice + x"}},
             "'value: income', 'value: twice' are collinear",
         ),
-        (
-            "fay-herriot",
-            [changed(AREAS, "income", 3, "12o")],
-            {"options": {"covariates": "income"}},
-            "row 5: '12o'",
-        ),
+        ("fay-herriot", [changed(AREAS, "income", 3, "12o")], {"options": {"covariates": "income"}}, "row 5: '12o'"),
         (
             "fay-herriot",
             [changed(AREAS, "income", 3, "")],
@@ -360,9 +299,7 @@ def test_bad_input_names_its_cause(tmp_path, model, tables, keywords, message):
 
 def test_propriety_counts_sets_of_effects():
     """Three areas leave two directions: enough for one variance, and not for two."""
-    first, second = (
-        ca.Effect(name, u) for name, u in (("a", ca.Independent("area")), ("b", ca.Diagonal("income")))
-    )
+    first, second = (ca.Effect(name, u) for name, u in (("a", ca.Independent("area")), ("b", ca.Diagonal("income"))))
     on_areas(ca.Fixed(), first, table=AREAS[:3])
     with pytest.raises(ca.InputError, match=r"effect 'a' \(value\) and effect 'b' \(value\) in 2"):
         on_areas(ca.Fixed(), first, second, table=AREAS[:3])

@@ -15,9 +15,7 @@ def interpreted(model, outputs):
     """A graph's values without compiling it."""
     from pytensor.compile.mode import Mode
 
-    function = model.compile_fn(
-        outputs, inputs=model.value_vars, mode=Mode("py", None), on_unused_input="ignore"
-    )
+    function = model.compile_fn(outputs, inputs=model.value_vars, mode=Mode("py", None), on_unused_input="ignore")
     return function
 
 
@@ -57,10 +55,7 @@ def test_the_pymc_density_is_the_collapsed_one(name, centred):
         def at(x, point=point):
             return function(
                 point
-                | {
-                    v.name: part.reshape(v.type.shape)
-                    for v, part in zip(latent, np.split(x, sizes[:-1]), strict=True)
-                }
+                | {v.name: part.reshape(v.type.shape) for v, part in zip(latent, np.split(x, sizes[:-1]), strict=True)}
             )
 
         level, gradient, _, *natural = at(np.zeros(sizes[-1]))
@@ -68,14 +63,9 @@ def test_the_pymc_density_is_the_collapsed_one(name, centred):
         mode = np.linalg.solve(precision, gradient)
         coordinates = marginal.space.coordinates(np.array([natural]))
         gaps.append(
-            level
-            + gradient @ mode / 2
-            - np.linalg.slogdet(precision)[1] / 2
-            - marginal.log_posterior(coordinates)[0]
+            level + gradient @ mode / 2 - np.linalg.slogdet(precision)[1] / 2 - marginal.log_posterior(coordinates)[0]
         )
-        expected = marginal.solver.draw(marginal.space.unpack(coordinates), None).outputs[
-            small.target(None).outputs, 0
-        ]
+        expected = marginal.solver.draw(marginal.space.unpack(coordinates), None).outputs[small.target(None).outputs, 0]
         np.testing.assert_allclose(at(mode)[2], small.transform.back(expected), rtol=1e-6, atol=1e-8)
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-5)
 
@@ -116,9 +106,7 @@ def test_the_gibbs_step_in_pm_sample(name, interweave):
     target, fit = model.components[0], ca.fit(model)
     np.testing.assert_allclose(traces[0][target][:, :20], traces[1][target], rtol=1e-9)
     assert not np.allclose(traces[0][target][0], traces[0][target][1])
-    ours = np.dstack(
-        [*(traces[0][p.variable].values for p in model.system.parameters), traces[0][target].values]
-    )
+    ours = np.dstack([*(traces[0][p.variable].values for p in model.system.parameters), traces[0][target].values])
     theirs = np.dstack([fit.parameters, fit.values[target]])
     z = (ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) / np.hypot(mean_error(ours), mean_error(theirs))
     assert np.abs(z).max() < limit(len(z))
@@ -142,9 +130,7 @@ def test_estimators_work_on_a_plain_pymc_trace():
     with pm.Model(coords={"school": labels}):
         theta = pm.Normal("theta", 0, 1, dims="school")
         pm.Normal("y", theta, 1, observed=y, dims="school")
-        trace = pm.sample(
-            2000, tune=300, chains=4, cores=1, random_seed=1, nuts_sampler="pymc", progressbar=False
-        )
+        trace = pm.sample(2000, tune=300, chains=4, cores=1, random_seed=1, nuts_sampler="pymc", progressbar=False)
     draws = ca.Draws(trace, "theta")
     assert_mean(draws.values.reshape(4, -1, 5), y / 2)
     assert draws.summary()["school"].tolist() == labels

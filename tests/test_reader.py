@@ -23,9 +23,7 @@ HEAD = "area,estimate,se\n"
 CLEAN = HEAD + "".join(",".join(row) + "\n" for row in ROWS)
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
 FRAME = (
-    pd.DataFrame(ROWS, columns=["area", "estimate", "se"])
-    .replace("", np.nan)
-    .astype({"estimate": float, "se": float})
+    pd.DataFrame(ROWS, columns=["area", "estimate", "se"]).replace("", np.nan).astype({"estimate": float, "se": float})
 )
 
 
@@ -47,10 +45,7 @@ def saved(tmp_path):
 
 FORMS = {
     "clean": CLEAN,
-    **{
-        codec: CLEAN.encode(codec)
-        for codec in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
-    },
+    **{codec: CLEAN.encode(codec) for codec in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
     "tabs": CLEAN.replace(",", "\t"),
     "semicolons": SEMICOLONS,
     "semicolons with thousands": SEMICOLONS.replace("1234,5", "1.234,5").replace("3000", "3.000"),
@@ -112,10 +107,7 @@ def test_a_workbook_is_read_as_it_is_shown(tmp_path):
     for row in (2, 3):
         sheet.cell(row, 1).number_format, sheet.cell(row, 2).number_format = "00000", "0.0%"
     book.save(path)
-    assert ca.read_table(path, sheet="Data").to_numpy().tolist() == [
-        ["01001", 13.8, 0.4],
-        ["12086", 7.0, 0.9],
-    ]
+    assert ca.read_table(path, sheet="Data").to_numpy().tolist() == [["01001", 13.8, 0.4], ["12086", 7.0, 0.9]]
     with pytest.raises(ca.InputError, match="'Sheet', 'Data'. Choose one with --sheet"):
         ca.read_table(path)
     with pytest.raises(ca.InputError, match="Did you mean 'Data'"):
@@ -137,9 +129,7 @@ def test_labels_that_look_like_numbers_come_back_as_typed(saved):
     typed = ["1.1", "1.10", "1E5", "NA", "-", "+7"]
     path = saved("Area,estimate,se\n" + "".join(f"{label},{k},1\n" for k, label in enumerate(typed)))
     estimates = ca.fit("fay-herriot", path, draws=10).estimates
-    assert dict(zip(estimates["Area"], estimates["direct"], strict=True)) == dict(
-        zip(typed, range(6), strict=True)
-    )
+    assert dict(zip(estimates["Area"], estimates["direct"], strict=True)) == dict(zip(typed, range(6), strict=True))
 
 
 def test_a_failed_join_points_out_lost_zeros(ward_fit, saved):
@@ -163,11 +153,7 @@ def test_a_failed_join_points_out_lost_zeros(ward_fit, saved):
             "--encoding",
             {"encoding": "cp1251"},
         ),
-        (
-            "K1,K2,K3\narea,estimate,se\na,1.234,1\nb,2.345,1\nc,3.456,1\n",
-            "no column 'area'",
-            {"header_row": 2},
-        ),
+        ("K1,K2,K3\narea,estimate,se\na,1.234,1\nb,2.345,1\nc,3.456,1\n", "no column 'area'", {"header_row": 2}),
     ],
 )
 def test_an_ambiguous_file_names_the_option_that_settles_it(saved, content, message, options):
@@ -239,9 +225,7 @@ def test_published_files(data):
 
 
 TEXT = (
-    st.text(st.characters(categories=["L", "N", "P", "S", "Zs"]), min_size=1, max_size=12)
-    .map(str.strip)
-    .filter(bool)
+    st.text(st.characters(categories=["L", "N", "P", "S", "Zs"]), min_size=1, max_size=12).map(str.strip).filter(bool)
 )
 TRICKY = st.sampled_from(
     ["01001", "NA", "=1+1", "'=x", "-", "1.10", "<b>", "1e5", "a,b", 'say "x"', "@a", "a;b", "Note: x", "#1"]
@@ -256,21 +240,14 @@ VALUES = st.floats(allow_nan=False, allow_infinity=False, min_value=-1e8, max_va
 )
 def test_labels_and_numbers_survive_a_round_trip(tmp_path_factory, rows, kind):
     path = tmp_path_factory.getbasetemp() / f"trip.{kind}"
-    write_table(
-        pd.DataFrame([(label, *pair) for label, pair in rows.items()], columns=["area", "x", "y"]), path
-    )
+    write_table(pd.DataFrame([(label, *pair) for label, pair in rows.items()], columns=["area", "x", "y"]), path)
     table = ca.read_table(path)
     assert [str(label) for label in labels(table, "area")] == list(rows)
-    np.testing.assert_allclose(
-        numbers(table, "x"), [x for x, _ in rows.values()], rtol=1e-15 if kind == "xlsx" else 0
-    )
+    np.testing.assert_allclose(numbers(table, "x"), [x for x, _ in rows.values()], rtol=1e-15 if kind == "xlsx" else 0)
 
 
 @settings(derandomize=True, max_examples=100, deadline=None, database=None)
-@given(
-    st.lists(st.integers(-(10**10), 10**10), min_size=1, max_size=5),
-    st.sampled_from([",.", ".,", " ,", "'."]),
-)
+@given(st.lists(st.integers(-(10**10), 10**10), min_size=1, max_size=5), st.sampled_from([",.", ".,", " ,", "'."]))
 def test_numbers_in_any_convention(tmp_path_factory, cents, marks):
     path = tmp_path_factory.getbasetemp() / "numbers.csv"
     texts = [f"{c / 100:,.2f}".translate(str.maketrans(",.-", marks + "−")) for c in cents]

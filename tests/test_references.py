@@ -7,10 +7,7 @@ import pytest
 import composae as ca
 
 CENSUS = ("census-poststrata", ["simulated/poststrata_48.csv", "simulated/eps_10.csv"])
-MILK = {
-    "columns": {"area": "SmallArea", "estimate": "yi", "se": "SD"},
-    "options": {"covariates": "C(MajorArea)"},
-}
+MILK = {"columns": {"area": "SmallArea", "estimate": "yi", "se": "SD"}, "options": {"covariates": "C(MajorArea)"}}
 SCHOOLS = {"columns": {"ward": "county", "reported": "score_1999", "reported_se": "score_1999_se"}}
 REFERENCES = {
     "milk": ("fay-herriot", ["real/milk.csv"], MILK),
@@ -22,10 +19,7 @@ REFERENCES = {
     "poststrata_48_all": (*CENSUS, {"options": {"structures": "independent,heteroskedastic,similarity"}}),
 }
 # With these, a mean's Monte Carlo error is near 0.015 sd, which leaves room for the reference's own 0.03.
-SAMPLERS = [
-    ("collapsed", 4000),
-    *(pytest.param(*s, marks=pytest.mark.slow) for s in (("gibbs", 5000), ("nuts", 2500))),
-]
+SAMPLERS = [("collapsed", 4000), *(pytest.param(*s, marks=pytest.mark.slow) for s in (("gibbs", 5000), ("nuts", 2500)))]
 
 
 def fit_reference(data, name, **keywords):
@@ -73,9 +67,7 @@ def test_a_model_file_agrees_with_eight_schools(data, tmp_path, sampler, draws):
 
 def test_california_errors_against_the_known_truth(data):
     table = pd.read_csv(data / "real/california_schools.csv")
-    both = table.merge(
-        fit_reference(data, "california_schools").estimators(["uncorrected", "direct", "mean"])
-    )
+    both = table.merge(fit_reference(data, "california_schools").estimators(["uncorrected", "direct", "mean"]))
     errors = both[["uncorrected", "direct", "mean"]].sub(both["true_score_2000"], axis=0).pow(2).mean() ** 0.5
     assert errors.tolist() == pytest.approx([32.7, 14.8, 8.4], abs=0.1)
 
@@ -99,14 +91,10 @@ def test_empirical_bayes_matches_sae_on_grapes(data):
         "spatial": "sar",
     }
     columns = {"area": "municipality", "estimate": "grapehect", "size": "area"}
-    found = ca.fit(
-        "fay-herriot", data / "simulated/grapes.csv", options=options, columns=columns
-    ).empirical_bayes()
+    found = ca.fit("fay-herriot", data / "simulated/grapes.csv", options=options, columns=columns).empirical_bayes()
     assert found.components["estimate"].tolist() == pytest.approx([69.74896**0.5, 0.614268], rel=1e-4)
     np.testing.assert_allclose(
-        found.estimates["estimate"],
-        pd.read_csv(data / "reference/grapes_sar_eblup.csv")["eblup_reml"],
-        rtol=1e-4,
+        found.estimates["estimate"], pd.read_csv(data / "reference/grapes_sar_eblup.csv")["eblup_reml"], rtol=1e-4
     )
 
 
@@ -142,9 +130,7 @@ def test_snap_outliers_are_named_and_the_log_scale_suggested(data):
     expected = (table["reported"][left_out].item() - predicted["mean"]) / predicted["sd"]
     assert residuals.loc["NJ, 2023", "residual"] == pytest.approx(expected, rel=0.06)
     page = fit.report()
-    assert all(
-        words in page[: page.index('id="estimates"')] for words in ("NJ, 2023", "AK, 2023", "transform=log")
-    )
+    assert all(words in page[: page.index('id="estimates"')] for words in ("NJ, 2023", "AK, 2023", "transform=log"))
     logged = ca.fit("welfare", data / "real/snap_error_rates.csv", options={"rho": 0.7, "transform": "log"})
     assert ca.rank_models({"original": fit, "log": logged})["fit"][0] == "log"
 

@@ -29,17 +29,9 @@ def test_the_report_has_its_sections_and_keeps_labels_as_text(hostile_fit):
 
 def test_plots_show_the_fits_numbers(welfare_fit):
     shown = ca.plots.shrinkage(welfare_fit).axes[0].lines[0].get_xydata()
-    np.testing.assert_allclose(
-        shown, welfare_fit.estimates.query("target == 'error_rate'")[["direct", "mean"]]
-    )
-    assert [axis.get_title() for axis in ca.plots.trends(welfare_fit, units=["S02", "S05"]).axes] == [
-        "S02",
-        "S05",
-    ]
-    assert all(
-        isinstance(plot(welfare_fit), Figure)
-        for plot in (ca.plots.ranks, ca.plots.thresholds, ca.plots.spread)
-    )
+    np.testing.assert_allclose(shown, welfare_fit.estimates.query("target == 'error_rate'")[["direct", "mean"]])
+    assert [axis.get_title() for axis in ca.plots.trends(welfare_fit, units=["S02", "S05"]).axes] == ["S02", "S05"]
+    assert all(isinstance(plot(welfare_fit), Figure) for plot in (ca.plots.ranks, ca.plots.thresholds, ca.plots.spread))
 
 
 def unusual_fits():
@@ -49,9 +41,7 @@ def unusual_fits():
         "matrices": lambda: ca.fit(
             ca.HierarchicalNormal.from_matrices(AREAS["estimate"][:8], A, np.ones(8), groups, A)
         ),
-        "fixed tau, one chain": lambda: ca.fit(
-            "fay-herriot", AREAS[:4], prior=ca.FixedTau(2), chains=1, draws=30
-        ),
+        "fixed tau, one chain": lambda: ca.fit("fay-herriot", AREAS[:4], prior=ca.FixedTau(2), chains=1, draws=30),
         "exact": lambda: ca.fit("fay-herriot", AREAS.assign(se=0)),
     }
 
@@ -79,8 +69,7 @@ def opened(tmp_path):
         page.on("console", lambda message: trouble.append(message.text))
         page.on("pageerror", trouble.append)
         page.on(
-            "request",
-            lambda request: request.url.startswith(("data:", path.as_uri())) or trouble.append(request.url),
+            "request", lambda request: request.url.startswith(("data:", path.as_uri())) or trouble.append(request.url)
         )
 
         def show(fit):
@@ -105,12 +94,7 @@ def test_the_table_sorts_and_filters_in_a_browser(opened, hostile_fit):
         assert [float(text) for text in column(table, 4)] == pytest.approx(wanted.tolist(), abs=0.005)
     table.get_by_role("button", name="Next").click()
     assert table.locator(".count").inner_text() == "Rows 21 to 40 of 50"
-    for typed, found in (
-        ("zurich", ["Zürich"]),
-        ("<b>", [HOSTILE[0]]),
-        ("script", [HOSTILE[1]]),
-        ("nothing", []),
-    ):
+    for typed, found in (("zurich", ["Zürich"]), ("<b>", [HOSTILE[0]]), ("script", [HOSTILE[1]]), ("nothing", [])):
         table.locator("input").fill(typed)
         assert column(table, 1) == found
     assert page.evaluate("window.ran") is None

@@ -23,11 +23,7 @@ TIMED = FEW.assign(day=np.cumsum(np.arange(24) % 3 + 1))
 ESTIMATED = {
     "bym2": (ca.BYM2("area", LINKS), lambda t: (1 - t) * np.eye(24) + t * dense.icar(GRAPH), lambda u: u),
     "sar": (ca.SAR("area", LINKS), lambda t: dense.sar(GRAPH, t), lambda u: 2 * u - 1),
-    "ar1": (
-        ca.AR1("day"),
-        lambda t: t ** np.abs(np.subtract.outer(*[TIMED["day"].to_numpy()] * 2)),
-        lambda u: u,
-    ),
+    "ar1": (ca.AR1("day"), lambda t: t ** np.abs(np.subtract.outer(*[TIMED["day"].to_numpy()] * 2)), lambda u: u),
     "kernel": (
         ca.Kernel(["x", "y"], ca.Unknown("range", 0.05, 1, log=True)),
         lambda t: np.exp(-DISTANCE / t),
@@ -64,9 +60,7 @@ def test_a_power_prior_matches_quadrature(sampler):
     fit = ca.fit("fay-herriot", FEW, prior=ca.PowerPrior(alpha=0.5), sampler=sampler, draws=1000)
     sds, one = np.linspace(0.01, 15, 600), np.eye(24)
     cases = [
-        dense.posterior(
-            FEW["estimate"].to_numpy(), one, np.diag(FEW["se"] ** 2), s**2 * one, np.ones((24, 1))
-        )
+        dense.posterior(FEW["estimate"].to_numpy(), one, np.diag(FEW["se"] ** 2), s**2 * one, np.ones((24, 1)))
         for s in sds
     ]
     mean, sd, weights = dense.over_grid(
@@ -107,10 +101,7 @@ def test_prior_densities_have_the_right_jacobian(prior):
 def test_the_proposals_density_is_that_of_its_draws():
     rng = np.random.default_rng(0)
     skewed = np.log(rng.gamma(2, size=(4000, 3))) @ np.array([[1, 0.5, 0], [0, 1, 0.3], [0, 0, 1]])
-    proposal, known = (
-        Proposal.fit(skewed, np.ones(4000), rng),
-        stats.multivariate_normal(np.full(3, 0.5), 0.5),
-    )
+    proposal, known = (Proposal.fit(skewed, np.ones(4000), rng), stats.multivariate_normal(np.full(3, 0.5), 0.5))
     points = proposal.sample(40_000, rng)
     assert_mean(np.exp(known.logpdf(points) - proposal.log_density(points)).reshape(4, -1, 1), 1.0)
 
@@ -174,17 +165,13 @@ def test_the_tau_step_has_the_papers_conditional():
     rng = np.random.default_rng(1)
     basis = rng.normal(size=(12, 9))
     groups = [ca.MatrixGroup("g", basis @ basis.T, 2, ca.PowerPrior(-1.25, 3.0))]
-    kernel = GibbsKernel(
-        ca.HierarchicalNormal.from_matrices(np.ones(24), np.eye(24), np.ones(24), groups).system
-    )
+    kernel = GibbsKernel(ca.HierarchicalNormal.from_matrices(np.ones(24), np.eye(24), np.ones(24), groups).system)
     latent = np.array([[1, 0], [0.9, 0.5]]) @ rng.normal(size=(2, 9))
     state = State(np.zeros((4000, 3)), [np.repeat(latent[:, :, None], 4000, axis=2)], np.zeros((0, 4000)))
     x = kernel.outputs_of(state)[0].reshape(2, 12)
     for _ in range(40):
         state = kernel.draw_tau(state, 0, rng)
-    taus = stats.invwishart.rvs(
-        9 + 2.5 - 3, x @ np.linalg.pinv(basis @ basis.T, rcond=1e-10) @ x.T, 400_000, rng
-    )
+    taus = stats.invwishart.rvs(9 + 2.5 - 3, x @ np.linalg.pinv(basis @ basis.T, rcond=1e-10) @ x.T, 400_000, rng)
     corr = taus[:, 0, 1] / np.sqrt(taus[:, 0, 0] * taus[:, 1, 1])
     expected = np.average([np.log(taus[:, 0, 0]) / 2, corr], axis=1, weights=(1 - corr**2) ** 3)
     found = kernel.space.natural(state.points)
@@ -225,9 +212,7 @@ def test_collapsed_agrees_with_a_long_gibbs_run_on_hard_cases(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["exact source", "welfare sar", "random walk", "totals", "small census", "sar"]
-)
+@pytest.mark.parametrize("name", ["exact source", "welfare sar", "random walk", "totals", "small census", "sar"])
 def test_gibbs_agrees_with_collapsed(name):
     model = MODELS[name]()
     assert_same_posterior(ca.fit(model), ca.fit(model, sampler="gibbs", draws=800), [model.components[0]])
@@ -237,15 +222,7 @@ def test_gibbs_agrees_with_collapsed(name):
 def test_a_seed_gives_the_same_draws_on_any_number_of_cores(sampler):
     table = simulate.welfare(40, 6) if sampler == "collapsed" else RATES
     one, two, other = (
-        ca.fit(
-            "welfare",
-            table,
-            sampler=sampler,
-            draws=60,
-            tune=50 if sampler == "gibbs" else None,
-            cores=c,
-            seed=s,
-        )
+        ca.fit("welfare", table, sampler=sampler, draws=60, tune=50 if sampler == "gibbs" else None, cores=c, seed=s)
         for c, s in ((1, 5), (3, 5), (1, 6))
     )
     np.testing.assert_array_equal(one.values["error_rate"], two.values["error_rate"])
@@ -263,9 +240,7 @@ def test_diagnostics_equal_arviz():
     found = diagnostics.diagnose(walk)
     np.testing.assert_allclose(found.r_hat, array_stats.rhat(walk, **axes), rtol=1e-6)
     np.testing.assert_allclose(found.bulk, array_stats.ess(walk, method="bulk", **axes), rtol=0.01)
-    np.testing.assert_allclose(
-        found.tail, array_stats.ess(walk, method="tail", prob=(0.05, 0.95), **axes), rtol=0.01
-    )
+    np.testing.assert_allclose(found.tail, array_stats.ess(walk, method="tail", prob=(0.05, 0.95), **axes), rtol=0.01)
 
 
 def test_a_short_run_says_that_it_has_not_converged():

@@ -25,9 +25,7 @@ FIXTURES = Path(__file__).parent / "saved_fits"
 
 def contents(folder):
     return {
-        path.name: path.read_bytes()
-        for path in folder.iterdir()
-        if path.is_file() and not path.name.startswith(".")
+        path.name: path.read_bytes() for path in folder.iterdir() if path.is_file() and not path.name.startswith(".")
     }
 
 
@@ -115,9 +113,7 @@ def test_someone_elses_file_is_never_replaced(tmp_path, ward_fit):
 def test_a_manifest_cannot_reach_outside_its_folder(tmp_path, ward_fit):
     (tmp_path / "out").mkdir()
     (tmp_path / "precious").write_text("mine")
-    (tmp_path / "out" / "composae.json").write_text(
-        json.dumps({"run": "x", "files": ["../precious"], "written": []})
-    )
+    (tmp_path / "out" / "composae.json").write_text(json.dumps({"run": "x", "files": ["../precious"], "written": []}))
     ward_fit.save(tmp_path / "out", report=False)
     assert (tmp_path / "precious").read_text() == "mine"
 
@@ -136,17 +132,13 @@ def test_a_kill_at_any_step_of_writing_loses_nothing(tmp_path):
             calls = iter(range(1, 1000))
 
             def deadly(function, calls=calls, step=step):
-                return lambda *args: (
-                    os.kill(os.getpid(), signal.SIGKILL) if next(calls) == step else function(*args)
-                )
+                return lambda *args: os.kill(os.getpid(), signal.SIGKILL) if next(calls) == step else function(*args)
 
             os.replace, os.fsync = deadly(os.replace), deadly(os.fsync)
             publish(folder, "new", "abd")
             os._exit(0)
         killed = os.waitpid(child, 0)[1] != 0
-        assert len({text for name, text in contents(folder).items() if name in "abcd"}) <= 1, (
-            "two runs are mixed"
-        )
+        assert len({text for name, text in contents(folder).items() if name in "abcd"}) <= 1, "two runs are mixed"
         folders.recover(folder)
         if not killed:
             break

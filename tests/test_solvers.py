@@ -54,9 +54,7 @@ def test_dense_draws_have_the_conditional_moments():
     system = MODELS["small census"]().system
     solver, parameters = DenseSolver(system), Space(system).unpack(np.full((4000, 3), -0.5))
     draws = solver.draw(parameters, np.random.default_rng(3)).outputs.T.reshape(4, 1000, -1)
-    assert_moments(
-        draws, solver.draw(parameters[:1], None).outputs[:, 0], np.sqrt(solver.variances(parameters[:1]))
-    )
+    assert_moments(draws, solver.draw(parameters[:1], None).outputs[:, 0], np.sqrt(solver.variances(parameters[:1])))
 
 
 def test_welfare_equals_the_textbook_calculation():
@@ -65,10 +63,7 @@ def test_welfare_equals_the_textbook_calculation():
     space = Space(system)
     natural = np.array([[1.5, 0.6, -0.4, 0.8, 0.3, 0.2, 1.1, 0.2, 0.5, 0.65]])
     taus = [np.outer(p[:2], p[:2]) * np.array([[1, p[2]], [p[2], 1]]) for p in natural[0, :9].reshape(3, 3)]
-    state, year = (
-        dense.same(RATES["state"]),
-        0.65 ** np.abs(np.subtract.outer(*[RATES["year"].to_numpy()] * 2)),
-    )
+    state, year = (dense.same(RATES["state"]), 0.65 ** np.abs(np.subtract.outer(*[RATES["year"].to_numpy()] * 2)))
     y, A, V, _, F = dense.ward_matrices(RATES, np.eye(2))
     S, seen = sum(map(np.kron, taus, (state, year, state * year))), ~np.isnan(y)
     mean, covariance, *_ = dense.posterior(y[seen], A[seen], V[np.ix_(seen, seen)], S, F)
@@ -82,10 +77,7 @@ def test_the_solver_follows_from_the_description():
     assert solver_for(MODELS["welfare"]().system).name == "blocks with a border"
     assert solver_for(MODELS["bym2"]().system).name == "sparse precision"
     assert solver_for(on_areas(ca.Fixed(), ca.Effect("map", ca.Kernel(["x", "y"]))).system).name == "dense"
-    assert (
-        solver_for(on_areas(ca.Fixed(), ca.Effect("map", ca.SAR("area", PAIRS)), table=exact).system).name
-        == "dense"
-    )
+    assert solver_for(on_areas(ca.Fixed(), ca.Effect("map", ca.SAR("area", PAIRS)), table=exact).system).name == "dense"
 
 
 def test_work_grows_in_proportion_to_the_domains():
@@ -100,8 +92,4 @@ def test_too_large_a_request_is_refused_before_sampling():
     chain = {f"W{k:04d}": [f"W{k + 1:04d}"] for k in range(1, 5100)}
     effects = [ca.Fixed(), ca.Effect("map", ca.SAR("ward", chain))]
     with pytest.raises(ca.InputError, match="needs dense matrices, because.*limited to 5,000"):
-        ca.fit(
-            ca.HierarchicalNormal(
-                exact, "value", effects, [ca.Source(exact, "reported", "value")], keys="ward"
-            )
-        )
+        ca.fit(ca.HierarchicalNormal(exact, "value", effects, [ca.Source(exact, "reported", "value")], keys="ward"))

@@ -11,9 +11,7 @@ AREAS = list("abcdefg")
 PAIRS = [("a", "b"), ("b", "c"), ("c", "a"), ("c", "d"), ("e", "f"), ("g", "g")]  # two parts and an island
 GRAPH = pd.DataFrame(PAIRS, columns=["from", "to"])
 TABLE = pd.DataFrame([(a, t) for a in AREAS for t in (2017, 2018, 2022)], columns=["area", "year"])
-TABLE = TABLE.assign(
-    kind=rng.choice(["p", "q"], 21), x=rng.random(21), z=rng.random(21), w=rng.random(21) + 1
-)
+TABLE = TABLE.assign(kind=rng.choice(["p", "q"], 21), x=rng.random(21), z=rng.random(21), w=rng.random(21) + 1)
 TABLE = TABLE.sample(frac=1, random_state=1)
 Z = (TABLE["area"].to_numpy()[:, None] == np.array(AREAS)) * 1.0
 AREA, YEAR, KIND = (dense.same(TABLE[name]) for name in ("area", "year", "kind"))
@@ -77,13 +75,7 @@ def test_graphs_come_as_pairs_gal_dict_or_libpysal(tmp_path):
     blank = tmp_path / "pairs.csv"
     blank.write_text("area,neighbour\n" + "".join(f"{a},{b if a != b else ''}\n" for a, b in PAIRS))
     weights = libpysal.weights.W(lists, silence_warnings=True)
-    for graph in (
-        lists,
-        ca.read_table(gal),
-        ca.read_table(blank),
-        weights,
-        libpysal.graph.Graph.from_W(weights),
-    ):
+    for graph in (lists, ca.read_table(gal), ca.read_table(blank), weights, libpysal.graph.Graph.from_W(weights)):
         np.testing.assert_allclose(ca.ICAR("area", graph).matrix(TABLE), ICAR, atol=1e-10)
 
 
@@ -95,9 +87,7 @@ def test_a_pairs_file_without_a_header_loses_no_pair(tmp_path):
 
 
 def test_unmatched_labels_are_listed_on_both_sides():
-    with pytest.raises(
-        ca.InputError, match=r"not in the neighbour graph.*'d'.*'D'.*Near matches: 'd' and 'D'"
-    ):
+    with pytest.raises(ca.InputError, match=r"not in the neighbour graph.*'d'.*'D'.*Near matches: 'd' and 'D'"):
         ca.ICAR("area", GRAPH.replace("d", "D")).matrix(TABLE)
 
 
@@ -110,9 +100,7 @@ def test_an_area_absent_from_the_graph_is_an_island():
     ("structure", "message"),
     [
         (
-            ca.Matrix(
-                "area", SUPPLIED - 0.1 * (SUPPLIED.index.to_numpy()[:, None] == SUPPLIED.columns.to_numpy())
-            ),
+            ca.Matrix("area", SUPPLIED - 0.1 * (SUPPLIED.index.to_numpy()[:, None] == SUPPLIED.columns.to_numpy())),
             "semidefinite",
         ),
         (ca.Matrix("area", SUPPLIED.drop(index="a", columns="a")), "not in the matrix.*'a'"),

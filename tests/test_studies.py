@@ -46,9 +46,7 @@ def test_scores_match_their_known_values(tmp_path):
 
 
 def test_a_misspecified_truth():
-    study = ca.study(
-        "fay-herriot", FEW, replicates=40, error_scale=2, tails=4, truth={"area.sd_value": 0}, cores=1
-    )
+    study = ca.study("fay-herriot", FEW, replicates=40, error_scale=2, tails=4, truth={"area.sd_value": 0}, cores=1)
     assert_score(study, "direct", "coverage", 2 * stats.norm.cdf(stats.norm.ppf(0.95) / 2) - 1)
     assert study.truth["value"].tolist() == [0]
     with pytest.raises(ca.InputError, match="Did you mean 'area.sd_value'"):
@@ -56,11 +54,7 @@ def test_a_misspecified_truth():
 
 
 def test_a_study_resumes_and_counts_its_failures(tmp_path, monkeypatch):
-    whole, real, ran = (
-        ca.study("fay-herriot", FEW, replicates=8, cores=2),
-        simulation_study._Replicate.__call__,
-        [],
-    )
+    whole, real, ran = (ca.study("fay-herriot", FEW, replicates=8, cores=2), simulation_study._Replicate.__call__, [])
 
     def flaky(self, index):
         ran.append(index)
@@ -110,7 +104,7 @@ def test_calibration_catches_wrong_degrees_of_freedom(monkeypatch, fault):
 
 
 GROUPED = pd.concat(
-    [AREAS[:15].assign(topic="=a/b", estimate=lambda t: t["estimate"] * k / 2, round=k) for k in (1, 2)]
+    [AREAS[:15].assign(topic="=a/b", estimate=AREAS["estimate"][:15] * k / 2, round=k) for k in (1, 2)]
     + [AREAS[:2].assign(topic="tiny", round=3)]
 )
 
@@ -122,9 +116,7 @@ def test_many_fits_equal_single_fits_and_resume(tmp_path, monkeypatch):
     assert "improper" in many.groups["message"][2]
     alone = ca.fit("fay-herriot", GROUPED.query("round == 2"))
     np.testing.assert_array_equal(many.estimates.query("round == '2'")["mean"], alone.estimates["mean"])
-    np.testing.assert_array_equal(
-        ca.load(tmp_path / many.groups["folder"][1]).values["value"], alone.values["value"]
-    )
+    np.testing.assert_array_equal(ca.load(tmp_path / many.groups["folder"][1]).values["value"], alone.values["value"])
     monkeypatch.setattr("composae.studies.many.sample", None)
     again = ca.fit_by("fay-herriot", GROUPED, by="round", out=tmp_path, report=False, cores=1)
     pd.testing.assert_frame_equal(again.estimates, many.estimates)
@@ -164,8 +156,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(tmp_path):
 
         (tmp_path / "mine.py").write_text(ModelFile.find("fay-herriot").text)
         there, here = (
-            ca.fit_by(tmp_path / "mine.py", GROUPED, by="round", scheduler=s, cores=1)
-            for s in (address, None)
+            ca.fit_by(tmp_path / "mine.py", GROUPED, by="round", scheduler=s, cores=1) for s in (address, None)
         )
         pd.testing.assert_frame_equal(there.estimates, here.estimates, check_exact=True)
         assert there.groups["status"].tolist() == ["converged", "converged", "failed"]

@@ -19,17 +19,7 @@ from .models.neighbours import BYM2, ICAR, SAR, Neighbours, area_structure
 from .models.priors import FixedTau, HalfCauchy, HalfNormal, HalfT, InverseWishart, PowerPrior
 from .models.proximity import AR1, Kernel, RandomWalk, Smooth
 from .models.sources import SamplingCovariance, Source
-from .models.structures import (
-    Crossed,
-    Diagonal,
-    Independent,
-    Matrix,
-    Nested,
-    Similarity,
-    Slopes,
-    SumToZero,
-    pick,
-)
+from .models.structures import Crossed, Diagonal, Independent, Matrix, Nested, Similarity, Slopes, SumToZero, pick
 from .models.targets import Aggregate, Change, Combination, Measured
 from .result import Fit, load
 from .studies.calibration import calibrate

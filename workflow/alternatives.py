@@ -44,9 +44,7 @@ class EmpiricalBayesFit:
 def linear_target(fit: Posterior, name: str | None, what: str) -> Target:
     target = fit.model.target(name)
     if not target.linear:
-        raise InputError(
-            f"{what} applies to the domains' own targets, and '{target.name}' is derived from them."
-        )
+        raise InputError(f"{what} applies to the domains' own targets, and '{target.name}' is derived from them.")
     return target
 
 
@@ -56,9 +54,7 @@ def empirical_bayes_fit(fit: Posterior, method: str = "reml", name: str | None =
     value = transform.back(found.estimates[target.outputs])
     mse = found.mse[target.outputs] / transform.slope(value) ** 2
     columns = {"estimate": value, "mse": mse, "mse_kind": "second-order" if found.second_order else "plug-in"}
-    components = pd.DataFrame(
-        parameter_names(fit.model) | {"estimate": found.parameters, "at_zero": found.at_zero}
-    )
+    components = pd.DataFrame(parameter_names(fit.model) | {"estimate": found.parameters, "at_zero": found.at_zero})
     return EmpiricalBayesFit(fit._frame(target, columns), components, found.second_order)
 
 
@@ -71,11 +67,10 @@ def _cressie(fit: Posterior, target: Target) -> Array:
         )
     if target.size > MOST_CRESSIE or any(t.size > MOST_ROWS for g in system.groups for t in g.terms):
         raise InputError(
-            f"Cressie's estimator needs dense matrices, and is limited to {MOST_CRESSIE:,} domains; there are {target.size:,}."
+            f"Cressie's estimator needs dense matrices, and is limited to {MOST_CRESSIE:,} domains; "
+            f"there are {target.size:,}."
         )
-    coefficients = system.flat_basis @ (
-        fit._marginal.solver.draw(fit._central, None).flat[:, 0] + system.flat_start
-    )
+    coefficients = system.flat_basis @ (fit._marginal.solver.draw(fit._central, None).flat[:, 0] + system.flat_start)
     mean = (system.output_offset + system.flat.outputs @ coefficients)[target.outputs]
     sampling = (own.matrix @ system.covariance @ own.matrix.T).toarray()
     prior = direct.prior_covariance(system, fit._central, target.outputs)
@@ -88,9 +83,7 @@ def _composite(fit: Posterior, target: Target, root: bool, sizes: str | None) ->
     result = np.full(target.size, np.nan)
     groups = [c for c in summaries.members(draws._groups, target.size) if np.isfinite(values[c]).sum() > 1]
     if not groups:
-        raise InputError(
-            f"The composite estimator needs direct estimates of {target.name} for two domains or more."
-        )
+        raise InputError(f"The composite estimator needs direct estimates of {target.name} for two domains or more.")
     for c in groups:
         given = {"variances": se[c] ** 2} if counts is None else {"sizes": counts[c]}
         result[c] = ensembles.composite(values[c], root=root, **given)

@@ -44,9 +44,7 @@ def _with_new_audits(model: Model, source: str, domains: Array, variance: float)
     measures, count = model.sources[source].measures, len(model.domains)
     row = csr([[measures.get(component, 0.0) for component in model.components]])
     cells = sparse.kron(row, identity(count)[domains])
-    combinations = sparse.hstack(
-        [cells, csr((len(domains), len(model.system.output_offset) - cells.shape[1]))]
-    )
+    combinations = sparse.hstack([cells, csr((len(domains), len(model.system.output_offset) - cells.shape[1]))])
     return model.system.observing(csr(combinations), np.full(len(domains), variance / _UNAUDITED))
 
 
@@ -64,9 +62,7 @@ def plan_audit(
     given = pd.Series(draws._by_label(sizes)).iloc[domains]
     present = pd.to_numeric(given, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     open_ = given.notna().to_numpy()
-    if (wrong := open_ & ~np.where(rows >= 0, present > 0, present == 0)).any() or not (
-        open_ & (rows >= 0)
-    ).any():
+    if (wrong := open_ & ~np.where(rows >= 0, present > 0, present == 0)).any() or not (open_ & (rows >= 0)).any():
         raise InputError(
             f"Present sample sizes must be positive where '{source}' has a value and 0 where it has none, or blank "
             f"where no audit is possible. They are not for {listing(labels[wrong]) or 'any audited domain'}."
@@ -101,15 +97,10 @@ def plan_audit(
         "proportional": apportion(present, int(budget)),
         "optimal": problem.allocate(int(budget)),
     }
-    variances = {
-        plan: problem.variances(cases)[target.outputs] * to_original for plan, cases in plans.items()
-    }
+    variances = {plan: problem.variances(cases)[target.outputs] * to_original for plan, cases in plans.items()}
     totals = {plan: float(weights @ variance) for plan, variance in variances.items()}
-    best = min(
-        ["optimal", "equal", "proportional"], key=totals.__getitem__
-    )  # a large table's search is approximate
-    for found in (plans, variances, totals):
-        found["optimal"] = found[best]  # type: ignore[index]
+    best = min(["optimal", "equal", "proportional"], key=totals.__getitem__)  # a large table's search is approximate
+    plans["optimal"], variances["optimal"], totals["optimal"] = plans[best], variances[best], totals[best]
     columns = {
         "present": present,
         "added": plans["optimal"],

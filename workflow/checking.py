@@ -108,20 +108,12 @@ class Checks:
     def sensitivity(self) -> pd.DataFrame:
         """How the first target moves when the prior leans toward smaller or larger standard deviations."""
         sds, rows = self._fit.parameters[:, :, self._fit._marginal.space.is_sd], []
-        tilted = (
-            checks.prior_sensitivity(sds.reshape(-1, sds.shape[2]), self._fit.draws().values)
-            if sds.size
-            else {}
-        )
+        tilted = checks.prior_sensitivity(sds.reshape(-1, sds.shape[2]), self._fit.draws().values) if sds.size else {}
         for name, (shift, ratio) in tilted.items():
             if np.isfinite(shift).any():
                 worst = int(np.nanargmax(np.abs(shift)))
-                rows.append(
-                    (name, abs(shift[worst]), self._model.target(None).labels[worst], np.nanmedian(ratio))
-                )
-        return pd.DataFrame(
-            rows, columns=["prior_favours", "largest_shift_in_sds", "in_domain", "typical_sd_ratio"]
-        )
+                rows.append((name, abs(shift[worst]), self._model.target(None).labels[worst], np.nanmedian(ratio)))
+        return pd.DataFrame(rows, columns=["prior_favours", "largest_shift_in_sds", "in_domain", "typical_sd_ratio"])
 
     def _remedy(self) -> str:
         model = self._model
@@ -132,7 +124,10 @@ class Checks:
             and (model.observations["value"] > 0).all()
             and (self.residuals["residual"] ** 3).mean() > 0
         ):
-            return "The values are positive and the surprises lean upward, so try the log scale (--set transform=log), and compare the two fits with composae rank-models."
+            return (
+                "The values are positive and the surprises lean upward, so try the log scale (--set "
+                "transform=log), and compare the two fits with composae rank-models."
+            )
         return "Consider a covariate or another effect, and compare the fits with composae rank-models."
 
     @cached_property
@@ -152,43 +147,45 @@ class Checks:
             )
             text = f"{len(outliers)} measurement(s) are far from what all the others predict: {named}."
             found.append(
-                Finding(
-                    "Outliers", text, f"Check these values and their standard errors first. {self._remedy()}"
-                )
+                Finding("Outliers", text, f"Check these values and their standard errors first. {self._remedy()}")
             )
         for source, pit in table.groupby("source", sort=False)["pit"]:
             gap = np.abs(np.sort(pit) - (np.arange(len(pit)) + 0.5) / len(pit)).max() + 0.5 / len(pit)
             if kolmogorov(gap * np.sqrt(len(pit))) < ALARM_RATE / len(self._model.sources):
-                text = f"The prediction errors of '{source}' do not have the shape that the model assumes, so intervals may be too wide for some domains and too narrow for others."
-                found.append(
-                    Finding("Shape of the errors", text, "See the advice above." if found else self._remedy())
+                text = (
+                    f"The prediction errors of '{source}' do not have the shape that the model assumes, so "
+                    f"intervals may be too wide for some domains and too narrow for others."
                 )
+                found.append(Finding("Shape of the errors", text, "See the advice above." if found else self._remedy()))
         extreme = self.predictive[
             (self.predictive["p"] - 0.5).abs() > 0.5 - ALARM_RATE / 2 / max(len(self.predictive), 1)
         ]
         if len(extreme) and self._replicates[0].shape[1] >= 200:
-            text = f"Data simulated from the fit differ from the real data in: {listing((f'{r.source} ({r.statistic})' for r in extreme.itertuples()), quote=False)}."
+            text = (
+                f"Data simulated from the fit differ from the real data in: "
+                f"{listing((f'{r.source} ({r.statistic})' for r in extreme.itertuples()), quote=False)}."
+            )
             found.append(
-                Finding(
-                    "Predictive check", text, "Check that the standard errors are right. " + self._remedy()
-                )
+                Finding("Predictive check", text, "Check that the standard errors are right. " + self._remedy())
             )
         for row in self.moran[self.moran["p"] <= ALARM_RATE].itertuples():
-            text = f"Residuals of '{row.source}' have Moran's I of {row.morans_i:.2f} between neighbours, where the model expects {row.expected:.2f}."
+            text = (
+                f"Residuals of '{row.source}' have Moran's I of {row.morans_i:.2f} between neighbours, "
+                f"where the model expects {row.expected:.2f}."
+            )
             found.append(
                 Finding(
-                    "Spatial pattern",
-                    text,
-                    "Try the other spatial structure, or a covariate that varies by region.",
+                    "Spatial pattern", text, "Try the other spatial structure, or a covariate that varies by region."
                 )
             )
         if (shift := self.sensitivity["largest_shift_in_sds"].max()) > _SENSITIVE:
-            text = f"Another reasonable prior on the variances would move an estimate by {shift:.2f} of its standard deviation."
+            text = (
+                f"Another reasonable prior on the variances would move an estimate by {shift:.2f} of its "
+                f"standard deviation."
+            )
             found.append(
                 Finding(
-                    "The prior matters",
-                    text,
-                    "State what you know of the spread with --prior, and report the choice.",
+                    "The prior matters", text, "State what you know of the spread with --prior, and report the choice."
                 )
             )
         return found + self._at_the_bound()

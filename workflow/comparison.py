@@ -23,10 +23,7 @@ def disagreement(first: Samples, second: Samples) -> np.ndarray:
 
     shapes = [run.parameters.shape for run in (first, second)]
     pooled = np.vstack(
-        [
-            run.parameters.reshape(c * d, size)
-            for run, (c, d, size) in zip((first, second), shapes, strict=True)
-        ]
+        [run.parameters.reshape(c * d, size) for run, (c, d, size) in zip((first, second), shapes, strict=True)]
     )
     ranks = np.split(rankdata(pooled, axis=0) if pooled.size else pooled, [shapes[0][0] * shapes[0][1]])
     varying = first.varying()
@@ -59,8 +56,7 @@ def compare(
     if len(set(names(samplers))) < 2:
         raise InputError("Name at least two samplers to compare.")
     settings = {
-        name: make_settings(name, draws, tune, chains, cores, seed + k, progress)
-        for k, name in enumerate(samplers)
+        name: make_settings(name, draws, tune, chains, cores, seed + k, progress) for k, name in enumerate(samplers)
     }
     built, rows, first = prepare(model, tables, **inputs)[0], [], None
     for name, own in settings.items():
@@ -100,17 +96,13 @@ def rank_models(fits: Mapping[str, Fit] | Sequence[str | os.PathLike]) -> pd.Dat
         tables[str(name)] = fit.checks.residuals.set_index(["source", "label"]).sort_index()
     (first_name, first), *others = tables.items()
     for name, table in others:
-        if not (
-            table.index.equals(first.index) and np.allclose(table["value"], first["value"], rtol=1e-9, atol=0)
-        ):
+        if not (table.index.equals(first.index) and np.allclose(table["value"], first["value"], rtol=1e-9, atol=0)):
             raise InputError(
                 f"'{name}' and '{first_name}' were fitted to different measurements, so they cannot be ranked."
             )
     density = pd.DataFrame({name: table["log_density"] for name, table in tables.items()}).dropna()
     if len(density) < len(first):
-        note(
-            f"{len(first) - len(density)} measurement(s) that some model cannot predict from the others are left out."
-        )
+        note(f"{len(first) - len(density)} measurement(s) that some model cannot predict from the others are left out.")
     gaps, root = density.sub(density[density.sum().idxmax()], axis=0), np.sqrt(len(density))
     result = pd.DataFrame(
         {
@@ -118,9 +110,7 @@ def rank_models(fits: Mapping[str, Fit] | Sequence[str | os.PathLike]) -> pd.Dat
             "se": density.std() * root,
             "difference": gaps.sum(),
             "difference_se": gaps.std() * root,
-            "unreliable_points": {
-                name: int((table["pareto_k"] > 0.7).sum()) for name, table in tables.items()
-            },
+            "unreliable_points": {name: int((table["pareto_k"] > 0.7).sum()) for name, table in tables.items()},
         }
     )
     return result.sort_values("elpd", ascending=False).rename_axis("fit").reset_index()

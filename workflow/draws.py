@@ -47,28 +47,18 @@ class Draws:
     a column or coordinate.
     """
 
-    def __init__(
-        self, posterior: Any, variable: str | None = None, *, weights: Any = None, within: Any = None
-    ) -> None:
+    def __init__(self, posterior: Any, variable: str | None = None, *, weights: Any = None, within: Any = None) -> None:
         values, table, keys = _unpack(posterior, variable)
         if values.ndim != 2 or len(values) < 2 or not values.shape[1] or not np.isfinite(values).all():
             raise InputError("Draws must be finite numbers, with at least two draws of at least one domain.")
         self._bind(values, table, keys, {}, weights, within)
 
     def _bind(
-        self,
-        values: Array,
-        table: pd.DataFrame,
-        keys: list[str],
-        headers: Mapping[str, str],
-        weights: Any,
-        within: Any,
+        self, values: Array, table: pd.DataFrame, keys: list[str], headers: Mapping[str, str], weights: Any, within: Any
     ) -> None:
         self.values, self._table, self._keys, self._headers = values, table, keys, headers
         self._weights = None if weights is None else self._numbers(weights)
-        if within is None or (
-            isinstance(within, str | list | tuple) and all(name in table for name in names(within))
-        ):
+        if within is None or (isinstance(within, str | list | tuple) and all(name in table for name in names(within))):
             self._groups = levels(table, names(within))[0] if within else None
         else:
             self._groups = pd.factorize(self._by_label(within), use_na_sentinel=False)[0]
@@ -87,9 +77,7 @@ class Draws:
             ours = row_labels(self._table, self._keys)
             return labelled.to_numpy()[match(ours, labelled.index, "the draws", "the values given")]
         if np.shape(given) != (len(self._table),):
-            raise InputError(
-                f"Give one value for each of the {len(self._table)} domains, not {np.size(given)}."
-            )
+            raise InputError(f"Give one value for each of the {len(self._table)} domains, not {np.size(given)}.")
         return np.asarray(given)
 
     def _numbers(self, given: Any) -> Array:
@@ -101,16 +89,16 @@ class Draws:
         return keyed(self._table.iloc[rows], self._keys, self._headers, columns)
 
     def summary(self, level: float = 0.9, thresholds: Sequence[float] = ()) -> pd.DataFrame:
-        """The posterior mean, sd and interval, Ghosh's constrained Bayes, and the chance of exceeding each threshold."""
+        """The posterior mean, sd and interval, Ghosh's constrained Bayes, and the chance of exceeding
+        each threshold.
+        """
         return self._frame(self._summary(level, thresholds))
 
     def _summary(self, level: float, thresholds: Sequence[float]) -> dict[str, Array]:
         mean, variance = summaries.moments(self.values)
         lower, upper, median = summaries.quantiles(self.values, [*summaries.interval_levels(level), 0.5])
         sd = np.sqrt(variance * len(self.values) / (len(self.values) - 1))
-        above = {
-            f"p_above_{penalties.number_name(t)}": summaries.exceedance(self.values, t) for t in thresholds
-        }
+        above = {f"p_above_{penalties.number_name(t)}": summaries.exceedance(self.values, t) for t in thresholds}
         return {
             "mean": mean,
             "sd": sd,
@@ -134,8 +122,7 @@ class Draws:
         mean, variance = summaries.moments(self.values)
         everyone = summaries.shares(self._weights, len(mean))
         groups = [
-            (c, summaries.shares(self._weights, len(mean), c))
-            for c in summaries.members(self._groups, len(mean))
+            (c, summaries.shares(self._weights, len(mean), c)) for c in summaries.members(self._groups, len(mean))
         ]
         expected = sum(everyone[c].sum() * summaries.expected_spread(self.values, c, w) for c, w in groups)
         rows = []
@@ -151,29 +138,16 @@ class Draws:
                 loss = known @ (variance + (filled - mean) ** 2)
                 sd = np.sqrt(between / total)
                 rows.append(
-                    (
-                        name,
-                        int((known > 0).sum()),
-                        sd,
-                        sd / np.sqrt(expected),
-                        loss / total,
-                        loss / (known @ variance),
-                    )
+                    (name, int((known > 0).sum()), sd, sd / np.sqrt(expected), loss / total, loss / (known @ variance))
                 )
         return pd.DataFrame(
-            rows,
-            columns=[
-                "estimator",
-                "domains",
-                "spread",
-                "spread_ratio",
-                "expected_squared_error",
-                "error_ratio",
-            ],
+            rows, columns=["estimator", "domains", "spread", "spread_ratio", "expected_squared_error", "error_ratio"]
         )
 
     def benchmark(self, *benchmarks: Benchmark, spread: bool = False) -> pd.DataFrame:
-        """Estimates that meet the benchmarks, and with `spread` keep the expected spread, at the least expected loss."""
+        """Estimates that meet the benchmarks, and with `spread` keep the expected spread, at the least
+        expected loss.
+        """
         if not benchmarks:
             raise InputError("Give at least one Benchmark.")
         matrices, totals = zip(*map(self._constraints, benchmarks), strict=True)
@@ -182,9 +156,7 @@ class Draws:
         )
         mean, variance = summaries.moments(self.values)
         added = (values - mean) ** 2
-        return self._frame(
-            {"mean": mean, "benchmarked": values, "added_mse": added, "posterior_mse": variance + added}
-        )
+        return self._frame({"mean": mean, "benchmarked": values, "added_mse": added, "posterior_mse": variance + added})
 
     def _constraints(self, benchmark: Benchmark) -> tuple[Sparse, Array]:
         by, values = names(benchmark.by), benchmark.values
@@ -201,13 +173,13 @@ class Draws:
         name = benchmark.weights if isinstance(benchmark.weights, str) else "weights"
         domains = self._table.assign(**{name: weights})
         matrix, groups = averaging(domains, [self._column(column) for column in by], name, benchmark.total)
-        rows = match(
-            known.index, groups, "the benchmarks", f"the domains' {listing(by) or 'one group (give `by`)'}"
-        )
+        rows = match(known.index, groups, "the benchmarks", f"the domains' {listing(by) or 'one group (give `by`)'}")
         return csr(matrix[rows]), known.to_numpy(dtype=float)
 
     def ranks(self, top: int = 1, level: float = 0.9) -> pd.DataFrame:
-        """Expected ranks (1 is the smallest), rank intervals, and the chance of being among the `top` largest or smallest."""
+        """Expected ranks (1 is the smallest), rank intervals, and the chance of being among the `top`
+        largest or smallest.
+        """
         return self._frame(ranks.rank_summary(self.values, top, level, self._groups))
 
     def pairs(self, against: Any = None) -> pd.DataFrame:
@@ -219,9 +191,7 @@ class Draws:
             choose(wanted, [*labels, *first.unique()], "domain")
             chosen = np.flatnonzero((labels == wanted) | (first == wanted))
         left, right = ranks.pairs(len(labels), self._groups, chosen)
-        return self._frame(
-            {"against": labels[right].to_numpy(), **ranks.compare_pairs(self.values, left, right)}, left
-        )
+        return self._frame({"against": labels[right].to_numpy(), **ranks.compare_pairs(self.values, left, right)}, left)
 
     def penalties(
         self, thresholds: Sequence[float], rates: Sequence[float] | None = None, exposure: Any = None
@@ -275,9 +245,7 @@ def _unpack(posterior: Any, variable: str | None) -> tuple[Array, pd.DataFrame, 
     sample = [dim for dim in ("chain", "draw", "sample") if dim in source.dims]
     dims = [dim for dim in source.dims if dim not in sample]
     if not sample or not dims:
-        raise InputError(
-            f"The variable needs chain and draw dimensions and at least one more; it has {source.dims}."
-        )
+        raise InputError(f"The variable needs chain and draw dimensions and at least one more; it has {source.dims}.")
     source = source.transpose(*sample, *dims)
     one = source.isel(dict.fromkeys(sample, 0), drop=True)
     table = one.rename("_value").to_dataframe().reset_index().drop(columns="_value")

@@ -16,19 +16,14 @@ def explain(fit: Posterior, name: str | None = None) -> pd.DataFrame:
     rows = own_rows(model)
     domain, source = np.nonzero(rows >= 0)
     if not len(domain):
-        raise InputError(
-            "The explanation needs measurements that belong to single domains, and this model has none."
-        )
+        raise InputError("The explanation needs measurements that belong to single domains, and this model has none.")
     solver, points = fit._marginal.solver, fit._points
-    count = (
-        int(np.clip(2e8 // (solver.cost + 1000 * len(model.system.y) + 1e6), 8, 200)) if points.size else 1
-    )
+    count = int(np.clip(2e8 // (solver.cost + 1000 * len(model.system.y) + 1e6), 8, 200)) if points.size else 1
     parameters = fit._marginal.space.unpack(_stratified(points, count))
     weights = np.zeros(rows.shape)
     for k in range(parameters.batch):
         weights[domain, source] += (
-            solver.weights(parameters[k : k + 1], target.start + domain, rows[domain, source])
-            / parameters.batch
+            solver.weights(parameters[k : k + 1], target.start + domain, rows[domain, source]) / parameters.batch
         )
     draws = fit.draws(target.name).values
     with np.errstate(divide="ignore"):

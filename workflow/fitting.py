@@ -74,13 +74,7 @@ class Recipe:
         for frame in frames:
             announce(frame)
             origin(frame).moe_level = moe_level
-        given = {
-            "set": options,
-            "col": columns,
-            "prior": prior,
-            "moe_level": moe_level,
-            "drop_row": names(drop_rows),
-        }
+        given = {"set": options, "col": columns, "prior": prior, "moe_level": moe_level, "drop_row": names(drop_rows)}
         record = {key: _recorded(value) for key, value in given.items() if value}
         chosen = parse_prior(prior) if isinstance(prior, str) else prior
         return cls(file, assign_roles(frames, columns or {}), converted, chosen, record)
@@ -96,12 +90,11 @@ class Recipe:
             if role not in used | mentioned:
                 roles = sorted(used - {"moe_level"})
                 raise InputError(
-                    f"--col {role}=...: the model has no use for a column '{role}'.{nearest(role, roles)} It read {listing(roles, 15)}."
+                    f"--col {role}=...: the model has no use for a column '{role}'.{nearest(role, roles)} It "
+                    f"read {listing(roles, 15)}."
                 )
         if "moe_level" in self.record and "moe_level" not in used:
-            raise InputError(
-                "--moe-level was given, but no source takes its uncertainty from a margin of error."
-            )
+            raise InputError("--moe-level was given, but no source takes its uncertainty from a margin of error.")
         if self.prior is not None and not any(group.prior is self.prior for group in model.system.groups):
             raise InputError("--prior has no effect here: every effect of this model names its own prior.")
         return model
@@ -138,7 +131,9 @@ def prepare(model: Any, tables: Sequence[Any], **inputs: Any) -> tuple[Model, di
 
 
 def build(model: Any, *tables: Any, **inputs: Any) -> Model:
-    """Build a model without fitting it. It takes `options`, `columns`, `prior`, `moe_level` and `drop_rows` as `fit` does."""
+    """Build a model without fitting it. It takes `options`, `columns`, `prior`, `moe_level` and
+    `drop_rows` as `fit` does.
+    """
     return prepare(model, tables, **inputs)[0]
 
 
@@ -206,12 +201,7 @@ def sample(
     run.options = {**run.options, **{name: value for name, value in asked.items() if value}}
     run.details, run.versions = samples.details, _versions()
     return Fit(
-        model,
-        samples.parameters,
-        target_values(model, samples.outputs, settings.seed),
-        samples.stats,
-        run,
-        reporting,
+        model, samples.parameters, target_values(model, samples.outputs, settings.seed), samples.stats, run, reporting
     )
 
 
@@ -262,13 +252,7 @@ def fit(
     settings = make_settings(sampler, draws, tune, chains, cores, seed, progress)
     with collect_notes() as notes:
         built, described = prepare(
-            model,
-            tables,
-            options=options,
-            columns=columns,
-            prior=prior,
-            moe_level=moe_level,
-            drop_rows=drop_rows,
+            model, tables, options=options, columns=columns, prior=prior, moe_level=moe_level, drop_rows=drop_rows
         )
         built, reporting = revise(
             built, Reporting(within=built.within), level, thresholds, weights, within, join, targets

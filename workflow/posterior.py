@@ -100,9 +100,7 @@ def target_values(model: Model, outputs: Array, seed: int) -> dict[str, Array]:
     rng = np.random.default_rng([seed, 1])
     for target in (target for target in model.targets.values() if target.parent is None):
         own = values[target.name] = outputs[:, :, target.outputs]
-        for part in (
-            slabs(target.size, own.shape[0] * own.shape[1]) if transform or target.noise is not None else ()
-        ):
+        for part in slabs(target.size, own.shape[0] * own.shape[1]) if transform or target.noise is not None else ():
             slab = own[:, :, part]
             if target.noise is not None:
                 sd = target.noise[part] * transform.slope(transform.back(np.median(slab, axis=(0, 1))))

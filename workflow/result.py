@@ -89,9 +89,7 @@ class Fit(Posterior):
 
         `join` is a table, or a list of them, whose columns are added to the domains by their labels.
         """
-        model, reporting = revise(
-            self.model, self.reporting, level, thresholds, weights, within, join, targets
-        )
+        model, reporting = revise(self.model, self.reporting, level, thresholds, weights, within, join, targets)
         return Fit(model, self.parameters, with_derived(model, self.values), self.stats, self.run, reporting)
 
     def _estimators(self, chosen: Any, target: str | None, sizes: str | None) -> dict[str, np.ndarray]:
@@ -117,15 +115,11 @@ class Fit(Posterior):
         """Each estimator's spread against the expected true spread, and its posterior expected squared error."""
         return self.draws(target).spread(**self._estimators(chosen, target, sizes))
 
-    def empirical_bayes(
-        self, method: str = "reml", *, target: str | None = None
-    ) -> alternatives.EmpiricalBayesFit:
+    def empirical_bayes(self, method: str = "reml", *, target: str | None = None) -> alternatives.EmpiricalBayesFit:
         """Estimates with the variance parameters fixed at their 'reml' or 'ml' estimates."""
         return alternatives.empirical_bayes_fit(self, method.lower(), target)
 
-    def benchmark(
-        self, *benchmarks: Benchmark, spread: bool = False, target: str | None = None
-    ) -> pd.DataFrame:
+    def benchmark(self, *benchmarks: Benchmark, spread: bool = False, target: str | None = None) -> pd.DataFrame:
         """See `Draws.benchmark`."""
         return self.draws(target).benchmark(*benchmarks, spread=spread)
 
@@ -156,13 +150,7 @@ class Fit(Posterior):
         return explanation.explain(self, target)
 
     def plan_audit(
-        self,
-        budget: int,
-        sizes: Any,
-        *,
-        source: str | None = None,
-        exposure: Any = None,
-        target: str | None = None,
+        self, budget: int, sizes: Any, *, source: str | None = None, exposure: Any = None, target: str | None = None
     ) -> audit_plan.AuditPlan:
         """Allocate `budget` further cases of `source` (by default the last) to cut the total posterior variance most.
 
@@ -193,15 +181,9 @@ class Fit(Posterior):
 
         check_format(format)
         own = {"estimates": self.estimates, "components": self.components}
-        frames = (
-            own
-            | ({"coefficients": self.coefficients} if self.model.coefficients else {})
-            | dict(tables or {})
-        )
+        frames = own | ({"coefficients": self.coefficients} if self.model.coefficients else {}) | dict(tables or {})
         files: dict[str, Writer] = {
-            f"{name}.{kind}": partial(write_table, frame)
-            for name, frame in frames.items()
-            for kind in ("csv", format)
+            f"{name}.{kind}": partial(write_table, frame) for name, frame in frames.items() for kind in ("csv", format)
         }
         files[FILE_NAME] = partial(write_posterior, self)
         check_folder(Path(folder), [*files, *([REPORT] if report else [])])
@@ -213,7 +195,10 @@ class Fit(Posterior):
         return [Path(folder) / name for name in files]
 
     def __repr__(self) -> str:
-        return f"<Fit of {self.run.model}: {len(self.model.domains)} domains, targets {list(self.model.targets)}. {self.verdict}>"
+        return (
+            f"<Fit of {self.run.model}: {len(self.model.domains)} domains, targets "
+            f"{list(self.model.targets)}. {self.verdict}>"
+        )
 
     def _repr_html_(self) -> str:
         from .report.page import render_brief

@@ -45,7 +45,7 @@ def predicted(model: Model, target: Target) -> Array:
         return abs(target.weights) @ predicted(model, model.targets[target.parent]) > 0
     if not target.linear or not target.measures:
         return np.full(target.size, not target.linear)
-    return (direct.own_rows(model) < 0).all(axis=1)
+    return direct.own_rows(model).max(axis=1) < 0
 
 
 def stack(frames: Sequence[tuple[str, pd.DataFrame]], leading: Sequence[str] = ()) -> pd.DataFrame:
@@ -54,9 +54,7 @@ def stack(frames: Sequence[tuple[str, pd.DataFrame]], leading: Sequence[str] = (
     parts = []
     for name, frame in frames:
         partial = {
-            c: "Int64"
-            for c in frame
-            if frame[c].dtype.kind == "i" and any(c not in other for _, other in frames)
+            c: "Int64" for c in frame if frame[c].dtype.kind == "i" and any(c not in other for _, other in frames)
         }
         parts.append(frame.astype(partial).assign(target=name))
     return pd.concat(parts, ignore_index=True)[["target", *order]]
@@ -74,11 +72,13 @@ def estimates_table(fit: Posterior) -> pd.DataFrame:
         keys += list(frame.columns[: len(target.keys)])
         if target.parent is None and fit.model.transform.outside(columns["constrained"])[0].any():
             note(
-                f"Some constrained estimates of {target.name} leave the transform's range. The triple-goal estimator stays inside it."
+                f"Some constrained estimates of {target.name} leave the transform's range. "
+                f"The triple-goal estimator stays inside it."
             )
         if fit.model.transform.kind == "log" and target.parent is None and frame["predicted"].any():
             note(
-                "On the log scale a predicted value's mean and sd are swayed by its long upper tail. Prefer its median and interval."
+                "On the log scale a predicted value's mean and sd are swayed by its long upper tail. "
+                "Prefer its median and interval."
             )
     return stack(frames, keys)
 
@@ -87,14 +87,7 @@ def _describe(draws: Array, level: float) -> dict[str, Array]:
     flat, checks = draws.reshape(draws.shape[0] * draws.shape[1], draws.shape[2]), diagnose(draws)
     median, lower, upper = summaries.quantiles(flat, [0.5, *summaries.interval_levels(level)])
     moments = {"mean": flat.mean(axis=0, dtype=float), "sd": flat.std(axis=0, ddof=1, dtype=float)}
-    return {
-        **moments,
-        "median": median,
-        "lower": lower,
-        "upper": upper,
-        "ess": checks.bulk,
-        "r_hat": checks.r_hat,
-    }
+    return {**moments, "median": median, "lower": lower, "upper": upper, "ess": checks.bulk, "r_hat": checks.r_hat}
 
 
 def parameter_names(model: Model) -> dict[str, list[str]]:
@@ -128,9 +121,7 @@ def verdict(fit: Posterior) -> str:
     figures += f", {run.divergences} divergent transition(s)" if run.divergences else ""
     if converged(fit):
         return f"Converged: {figures}."
-    steps = (
-        ["leave out --draws, so that sampling goes on until it converges"] if "draws" in run.options else []
-    )
+    steps = ["leave out --draws, so that sampling goes on until it converges"] if "draws" in run.options else []
     steps += ["use the default sampler"] if run.sampler != "collapsed" else ["check with --sampler gibbs"]
     steps += ["give a proper prior with --prior", "drop an effect that the data say little about"]
     return (

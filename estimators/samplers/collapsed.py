@@ -66,9 +66,7 @@ class Chains:
 
     def _learn(self, points: Array, log_weights: Array) -> None:
         weights = _tempered(log_weights, 4 * points.shape[1] + 8)
-        lifted = (
-            weights * np.clip(weights * len(weights), 1, 10) ** 0.25
-        )  # chains stick where weights are high
+        lifted = weights * np.clip(weights * len(weights), 1, 10) ** 0.25  # chains stick where weights are high
         self.pool.append((points, lifted / lifted.sum() * _effective(weights)))
 
     def _refit(self) -> None:
@@ -97,9 +95,7 @@ class Chains:
         self.acceptance = float(np.sort(weights)[::-1] @ (2 * np.arange(count) + 1) / (count * weights.sum()))
         start = self.rng.choice(count, self.settings.chains, p=_tempered(log_weights, count / 4))
         self.points, self.density = points[start], density[start]
-        self.spread = np.linalg.cholesky(
-            np.atleast_2d(np.cov(points.T, aweights=_tempered(log_weights, 4 * size + 8)))
-        )
+        self.spread = np.linalg.cholesky(np.atleast_2d(np.cov(points.T, aweights=_tempered(log_weights, 4 * size + 8))))
 
     def _walk(self) -> None:
         """A symmetric move: along the posterior's shape, or a heavy-tailed jump in one coordinate."""
@@ -117,24 +113,18 @@ class Chains:
         """Keep every `thin`th state, with `walks` random-walk moves after each stretch of proposals."""
         chains, size = self.points.shape
         stretch = int(np.clip(max(8 * self.marginal.step, 256) // (chains * thin), 1, max(draws // 6, 8)))
-        kept, seen = [], []
+        kept: list[Array] = []
+        seen: list[tuple[Array, Array]] = []
         for done in range(0, draws, stretch):
             self.settings.progress("Sampling variances", done, draws)
             steps = min(stretch, draws - done) * thin
             points, density, log_weights = self._propose(chains * steps)
             if len(seen) * chains * steps < 100_000:
                 seen.append((points, log_weights))
-            current, held = (
-                self.density - self.proposal.log_density(self.points),
-                np.empty((chains, steps), np.int64),
-            )
-            _accept(
-                current, log_weights.reshape(chains, steps), self.rng.standard_exponential(held.shape), held
-            )
+            current, held = (self.density - self.proposal.log_density(self.points), np.empty((chains, steps), np.int64))
+            _accept(current, log_weights.reshape(chains, steps), self.rng.standard_exponential(held.shape), held)
             held = held[:, thin - 1 :: thin]
-            index = np.where(
-                held < 0, np.arange(chains)[:, None], chains + np.arange(chains)[:, None] * steps + held
-            )
+            index = np.where(held < 0, np.arange(chains)[:, None], chains + np.arange(chains)[:, None] * steps + held)
             kept.append(np.vstack([self.points, points])[index])
             self.points, self.density = kept[-1][:, -1], np.append(self.density, density)[index[:, -1]]
             for _ in range(walks):
@@ -165,9 +155,7 @@ class Chains:
         return r_hat <= 1.007 and min(bulk, tail) >= max(min(1.25 * LEAST_ESS, 0.7 * draws), 0.25 * draws)
 
 
-def draw_outputs(
-    marginal: Marginal, points: Array, dtype: type, settings: Settings, rng: np.random.Generator
-) -> Array:
+def draw_outputs(marginal: Marginal, points: Array, dtype: type, settings: Settings, rng: np.random.Generator) -> Array:
     """X given each point. Each chunk has its own random stream, so the number of threads does not matter."""
     outputs: Array = np.empty((len(points), len(marginal.system.output_offset)), dtype)
     step = WIDTH * int(np.clip(4000 // outputs.shape[1], 1, 32))
@@ -194,13 +182,7 @@ def sample_collapsed(model: Model, settings: Settings) -> Samples:
             chains = Chains(marginal, settings, rng)
             kept, thin = chains.sample(draws)
             points = kept.reshape(-1, marginal.space.size)
-            details |= {
-                "thinning": thin,
-                "acceptance": round(chains.acceptance, 3),
-                "evaluations": chains.evaluations,
-            }
+            details |= {"thinning": thin, "acceptance": round(chains.acceptance, 3), "evaluations": chains.evaluations}
         outputs = draw_outputs(marginal, points, dtype, settings, rng)
     parameters = marginal.space.natural(points).reshape(settings.chains, draws, marginal.space.size)
-    return Samples(
-        parameters, outputs.reshape(settings.chains, draws, -1), time.perf_counter() - began, {}, details
-    )
+    return Samples(parameters, outputs.reshape(settings.chains, draws, -1), time.perf_counter() - began, {}, details)

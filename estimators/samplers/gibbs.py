@@ -38,9 +38,7 @@ class State:
     flat: Array  # (coefficients, chains)
 
 
-def slice_step(
-    density: Callable[[Array], Array], points: Array, axis: int, rng: np.random.Generator
-) -> Array:
+def slice_step(density: Callable[[Array], Array], points: Array, axis: int, rng: np.random.Generator) -> Array:
     """Update one coordinate of each row by slice sampling with shrinkage (Neal, 2003).
 
     A rejection alone decides the next trial, so several trials are laid out and evaluated at once.
@@ -86,9 +84,7 @@ class GibbsKernel:
     def start(self, chains: int, rng: np.random.Generator) -> Array:
         """Starting points, more dispersed than the posterior."""
         mode, covariance = self.marginal.mode()
-        return mode + np.minimum(2 * np.sqrt(np.diag(covariance)), 1.5) * rng.uniform(
-            -1, 1, (chains, len(mode))
-        )
+        return mode + np.minimum(2 * np.sqrt(np.diag(covariance)), 1.5) * rng.uniform(-1, 1, (chains, len(mode)))
 
     def sweep(self, points: Array, rng: np.random.Generator) -> State:
         first = 0 if self.interweave and self.exact else self.space.structure.start
@@ -107,9 +103,7 @@ class GibbsKernel:
     def draw_effects(self, points: Array, rng: np.random.Generator) -> State:
         parameters = self.space.unpack(points)
         draw = self.marginal.solver.draw(parameters, rng)
-        effects = [
-            mix(parameters.roots[index], w) for (index, _), w in zip(self.terms, draw.latent, strict=True)
-        ]
+        effects = [mix(parameters.roots[index], w) for (index, _), w in zip(self.terms, draw.latent, strict=True)]
         return State(points, effects, draw.flat)
 
     def scatter(self, state: State, index: int) -> tuple[Array, int]:
@@ -135,11 +129,7 @@ class GibbsKernel:
             own = self.space.group_coordinates(
                 index, inverse_wishart_root(prior.df + count, scatter + prior.matrix(size), rng)
             )
-        elif (
-            isinstance(prior, PowerPrior)
-            and count >= size
-            and (df := self.degrees(count, size, prior)) >= size
-        ):
+        elif isinstance(prior, PowerPrior) and count >= size and (df := self.degrees(count, size, prior)) >= size:
             for _ in range(1 if size == 1 else 3):
                 trial = self.space.group_coordinates(index, inverse_wishart_root(df, scatter, rng))
                 # |R| is the product of 1 - tanh^2 over the correlation coordinates.
@@ -163,20 +153,14 @@ class GibbsKernel:
     def redraw_tau(self, state: State, index: int, rng: np.random.Generator) -> State:
         """tau = L L' given w = L^-1 X. The observations are linear in the entries of L."""
         size, own = self.system.groups[index].size, state.points[:, self.space.slices[index]]
-        root, mine = (
-            self.space.root(index, own),
-            [k for k, (owner, _) in enumerate(self.terms) if owner == index],
-        )
+        root, mine = (self.space.root(index, own), [k for k, (owner, _) in enumerate(self.terms) if owner == index])
         white = {k: mix(np.linalg.inv(root), state.effects[k]) for k in mine}
         rows, columns = np.tril_indices(size)
         unit = np.eye(size)[:, :, None, None]
         regressors = [
-            sum(self.observed[k](unit[m] * white[k][j]) for k in mine)
-            for m, j in zip(rows, columns, strict=True)
+            sum(self.observed[k](unit[m] * white[k][j]) for k in mine) for m, j in zip(rows, columns, strict=True)
         ]
-        fitted = self.flat @ state.flat + sum(
-            lift(x) for lift, x in zip(self.observed, state.effects, strict=True)
-        )
+        fitted = self.flat @ state.flat + sum(lift(x) for lift, x in zip(self.observed, state.effects, strict=True))
         design = np.array([self.system.noise.whiten @ regressor for regressor in regressors])
         rest = self.system.noise.whiten @ (self.system.residual[:, None] - fitted)
         gram, score = np.einsum("inc,jnc->cij", design, design), np.einsum("inc,nc->ci", design, rest)
@@ -186,10 +170,7 @@ class GibbsKernel:
             return ((score[:, None] - change @ gram / 2) * change).sum(axis=2)
 
         own = self._slice_group(index, own, likelihood, rng)
-        effects = [
-            mix(self.space.root(index, own), white[k]) if k in white else x
-            for k, x in enumerate(state.effects)
-        ]
+        effects = [mix(self.space.root(index, own), white[k]) if k in white else x for k, x in enumerate(state.effects)]
         return self._with_group(replace(state, effects=effects), index, own)
 
     def _slice_group(
@@ -228,9 +209,7 @@ def sample_gibbs(model: Model, settings: Settings, interweave: bool = True) -> S
             settings.progress("Warming up", done, tune)
             points = kernel.sweep(points, rng).points
         parameters = np.empty((settings.chains, draws, kernel.space.size))
-        samples = Samples(
-            parameters, np.empty((settings.chains, draws, len(model.system.output_offset)), dtype), 0.0
-        )
+        samples = Samples(parameters, np.empty((settings.chains, draws, len(model.system.output_offset)), dtype), 0.0)
         for doubling in range(1 if settings.draws else 1 + MOST_DOUBLINGS):
             first = draws // 2 if doubling else 0
             for array in (samples.parameters, samples.outputs) if doubling else ():

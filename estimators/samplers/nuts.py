@@ -1,12 +1,14 @@
 """NUTS on the PyMC model, through nutpie.
 
-The finest effect is standardised on its conditional posterior. Each other one is centred as far as the data determine it. That is judged at the low end of the
+The finest effect is standardised on its conditional posterior. Each other one is centred as far as the
+data determine it. That is judged at the low end of the
 plausible variances, where centring too much would leave a funnel.
 """
 
 import time
 import warnings
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import nutpie
@@ -29,9 +31,7 @@ def centring(system: System) -> list[Array]:
     marginal = Marginal(system)
     mode, covariance = marginal.mode()
     low = mode - 2.5 * np.sqrt(np.diag(covariance)) * marginal.space.is_sd
-    latent = marginal.solver.draw(
-        marginal.space.unpack(np.tile(low, (256, 1))), np.random.default_rng(0)
-    ).latent
+    latent = marginal.solver.draw(marginal.space.unpack(np.tile(low, (256, 1))), np.random.default_rng(0)).latent
     terms = [term for group in system.groups for term in group.terms]
     exact = system.noise.null.shape[0]  # then conditioning has absorbed what the data determine
     shares = [np.clip(1 - w.var(axis=2), 0, 1) * (not exact) for w in latent]
@@ -61,16 +61,14 @@ def sample_nuts(model: Model, settings: Settings) -> Samples:
             for column, name in enumerate(names):
                 parameters[:, :, column] = trace["posterior"][name].values
             stats = {ours: trace["sample_stats"][theirs].values for theirs, ours in _STATS.items()}
-            samples = Samples(
-                parameters, trace["posterior"]["outputs"].values, time.perf_counter() - began, stats
-            )
+            samples = Samples(parameters, trace["posterior"]["outputs"].values, time.perf_counter() - began, stats)
             if settings.draws or 4 * samples.outputs.nbytes > STORED_BYTES or samples.diagnose().converged:
                 break
             draws *= 2
     return samples
 
 
-def _run(compiled: object, draws: int, settings: Settings) -> dict:
+def _run(compiled: Any, draws: int, settings: Settings) -> Any:
     tune = 1000 if settings.tune is None else settings.tune
     running = nutpie.sample(
         compiled,

@@ -32,9 +32,7 @@ class Proposal:
     def around(cls, mode: Array, covariance: Array) -> "Proposal":
         sd = np.sqrt(np.diag(covariance))
         root = np.linalg.cholesky(covariance / np.outer(sd, sd))
-        return cls(
-            mode[:, None] + 1.1 * sd[:, None] * _SCORES, np.ones(1), np.zeros((1, len(mode))), root[None], 5.0
-        )
+        return cls(mode[:, None] + 1.1 * sd[:, None] * _SCORES, np.ones(1), np.zeros((1, len(mode))), root[None], 5.0)
 
     @classmethod
     def fit(cls, points: Array, weights: Array, rng: np.random.Generator) -> "Proposal":
@@ -42,9 +40,7 @@ class Proposal:
         effective, size = 1 / (weights @ weights), points.shape[1]
         order = np.argsort(points, axis=0)
         cumulative = np.cumsum(weights[order], axis=0) - weights[order] / 2
-        knots = np.array(
-            [np.interp(ndtr(_SCORES), cumulative[:, j], points[order[:, j], j]) for j in range(size)]
-        )
+        knots = np.array([np.interp(ndtr(_SCORES), cumulative[:, j], points[order[:, j], j]) for j in range(size)])
         # The far knots rest on few points. Keep their slopes from collapsing, which would hide a tail,
         # and let a tail that is lengthening go on doing so.
         slopes = np.maximum(np.diff(knots) / np.diff(_SCORES), 1e-9)
@@ -58,9 +54,7 @@ class Proposal:
         middle = len(_SCORES) // 2
         knots = steps + (knots - steps)[:, [middle]]
         count = int(np.clip(effective // (25 * size), 1, min(_MOST_COMPONENTS, 2 * size - 1)))
-        return cls(
-            knots, *_mixture(_bend(points, knots)[0], weights, count, effective, rng), max(6.0, size + 1.0)
-        )
+        return cls(knots, *_mixture(_bend(points, knots)[0], weights, count, effective, rng), max(6.0, size + 1.0))
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         size = len(self.knots)
@@ -121,8 +115,6 @@ def _mixture(
         fit *= weights / fit.sum(axis=0)
         shares = fit.sum(axis=1) + 1e-12
         means = fit @ scores / shares[:, None]
-        scatter = (fit[:, None] * scores.T) @ scores - shares[:, None, None] * means[:, :, None] * means[
-            :, None
-        ]
+        scatter = (fit[:, None] * scores.T) @ scores - shares[:, None, None] * means[:, :, None] * means[:, None]
         roots = np.linalg.cholesky((scatter + strength * overall) / (shares + strength)[:, None, None])
     return (shares + 0.01) / (shares + 0.01).sum(), means, roots

@@ -98,10 +98,7 @@ class GibbsStep(BlockedStep):
         for name, length, ratio in self._layout():
             value = state.points[0, start : start + length] * ratio
             values[name], start = value.reshape(()) if name.endswith("_position") else value, start + length
-        parameters, position = (
-            kernel.space.unpack(state.points),
-            dict.fromkeys(range(len(self.system.groups)), 0),
-        )
+        parameters, position = (kernel.space.unpack(state.points), dict.fromkeys(range(len(self.system.groups)), 0))
         for (index, term), effect in zip(kernel.terms, state.effects, strict=True):
             white = mix(np.linalg.pinv(parameters.roots[index]), effect)[:, :, 0]
             after = term.size

@@ -76,9 +76,7 @@ class DenseSolver:
             both = np.column_stack([self.flat, self.system.residual])
             white = linalg.solve_triangular(root, both, lower=True, check_finite=False)
             pivots = np.abs(np.diag(np.linalg.qr(np.vstack([white, 0 * white[:1]]), mode="r")))
-            result[b] = (
-                -np.log(np.diag(root)).sum() - restricted * np.log(pivots[:-1]).sum() - pivots[-1] ** 2 / 2
-            )
+            result[b] = -np.log(np.diag(root)).sum() - restricted * np.log(pivots[:-1]).sum() - pivots[-1] ** 2 / 2
         return result
 
     def draw(self, parameters: Parameters, rng: np.random.Generator | None) -> Draw:
@@ -100,13 +98,9 @@ class DenseSolver:
             for k, (group, term, mix, root, white) in enumerate(prior):
                 white = white + mix.T @ np.array([a.T @ pull for a in group.observed]) @ root
                 outputs[:, b] += sum(c @ x for c, x in zip(group.outputs, mix @ white @ root.T, strict=True))
-                latent[k][:, :, b] = (
-                    white if term.white else white @ term.factor_root(parameters.values_at(b)).T
-                )
+                latent[k][:, :, b] = white if term.white else white @ term.factor_root(parameters.values_at(b)).T
         coefficients = system.flat_basis @ (flat + system.flat_start[:, None])
-        return Draw(
-            outputs + system.flat.outputs @ coefficients + system.output_offset[:, None], latent, flat
-        )
+        return Draw(outputs + system.flat.outputs @ coefficients + system.output_offset[:, None], latent, flat)
 
     def residuals(self, parameters: Parameters) -> tuple[Array, Array]:
         pulls, diagonals = np.empty((2, len(self.system.y), parameters.batch))

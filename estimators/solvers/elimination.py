@@ -105,9 +105,7 @@ class Elimination:
         parent, seen, counts = np.zeros((3, self.size + 1), dtype=np.int64)
         kernels.trace_pattern(*rows, parent, seen, counts, np.empty(0, dtype=np.int32))
         if counts.sum() > MOST_ENTRIES:
-            raise Unstructured(
-                f"its sparse factor has {counts.sum():,} entries, over the limit of {MOST_ENTRIES:,}"
-            )
+            raise Unstructured(f"its sparse factor has {counts.sum():,} entries, over the limit of {MOST_ENTRIES:,}")
         self.ptr = np.append(0, np.cumsum(counts))
         self.row = np.empty(self.ptr[-1], dtype=np.int32)
         kernels.trace_pattern(*rows, parent, seen, self.ptr[:-1].copy(), self.row)

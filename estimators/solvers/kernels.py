@@ -126,12 +126,7 @@ def factorise(
             j, end = stages[stage, 2], stages[stage, 3]
             while j < end:
                 count = ptr[j + 1] - ptr[j]
-                if (
-                    j + 4 <= end
-                    and count > 5
-                    and row[ptr[j] + 3] == j + 3
-                    and ptr[j + 4] - ptr[j + 3] == count - 3
-                ):
+                if j + 4 <= end and count > 5 and row[ptr[j] + 3] == j + 3 and ptr[j + 4] - ptr[j + 3] == count - 3:
                     _eliminate_four(ptr, row, start, work, j)
                     j += 4
                 else:

@@ -31,9 +31,7 @@ class Pattern:
         )
 
         def weights(parameters: Parameters) -> Array:
-            return (self.weights(parameters)[:, None] * other.weights(parameters)).reshape(
-                -1, parameters.batch
-            )
+            return (self.weights(parameters)[:, None] * other.weights(parameters)).reshape(-1, parameters.batch)
 
         return Pattern(entries, self.size * other.size, self.count * other.count, weights)
 
@@ -69,10 +67,7 @@ def _precision(factor: Factor) -> Pattern:
             rows, columns = rows[abs(rows - columns) <= 1], columns[abs(rows - columns) <= 1]
         entries = Entries(rows, columns, np.arange(len(rows)), np.ones(len(rows)))
         return Pattern(
-            entries,
-            factor.size,
-            len(rows),
-            lambda p: np.linalg.inv(factor.covariance(p.values))[:, rows, columns].T,
+            entries, factor.size, len(rows), lambda p: np.linalg.inv(factor.covariance(p.values))[:, rows, columns].T
         )
     base, slope = factor.base, factor.slope
     if slope is None or factor.unknown is None:
@@ -110,12 +105,8 @@ def half_logdet_precision(factor: Factor) -> Callable[[Parameters], Array | floa
     if isinstance(factor, Stationary):
         return lambda parameters: -np.linalg.slogdet(factor.covariance(parameters.values))[1] / 2
     pattern = _precision(factor)
-    graph = sparse.coo_array(
-        (np.ones(len(pattern.entries.rows)), (pattern.entries.rows, pattern.entries.columns))
-    )
-    elimination = Elimination(
-        pattern.entries.lower(), np.ones(factor.size), minimum_degree(graph), np.zeros(1, int)
-    )
+    graph = sparse.coo_array((np.ones(len(pattern.entries.rows)), (pattern.entries.rows, pattern.entries.columns)))
+    elimination = Elimination(pattern.entries.lower(), np.ones(factor.size), minimum_degree(graph), np.zeros(1, int))
     if factor.unknown is None:
         constant = float(elimination.evaluate(np.ones((1, 1)))[0][0])
         return lambda parameters: constant
@@ -129,27 +120,13 @@ def multiply_factors(factors: Sequence[Factor], kind: str, x: Array, parameters:
     before = len(x)
     for factor in factors:
         if isinstance(factor, Markov):
-            front = (
-                x.reshape(before, factor.base.shape[0], -1)
-                .transpose(1, 0, 2)
-                .reshape(factor.base.shape[0], -1)
-            )
+            front = x.reshape(before, factor.base.shape[0], -1).transpose(1, 0, 2).reshape(factor.base.shape[0], -1)
             result = (factor.base.T @ front).reshape(-1, parameters.batch)
             if factor.slope is not None and factor.unknown is not None:
-                result += (factor.slope.T @ front).reshape(-1, parameters.batch) * parameters.values[
-                    factor.unknown.key
-                ]
-            x = (
-                result.reshape(factor.size, before, -1)
-                .transpose(1, 0, 2)
-                .reshape(len(x), -1, parameters.batch)
-            )
+                result += (factor.slope.T @ front).reshape(-1, parameters.batch) * parameters.values[factor.unknown.key]
+            x = result.reshape(factor.size, before, -1).transpose(1, 0, 2).reshape(len(x), -1, parameters.batch)
         elif isinstance(factor, Stationary):
-            matrix = (
-                factor.covariance(parameters.values)
-                if kind == "covariance"
-                else factor.root(parameters.values)
-            )
+            matrix = factor.covariance(parameters.values) if kind == "covariance" else factor.root(parameters.values)
             matrix = np.linalg.inv(matrix).transpose(0, 2, 1) if kind == "precision" else matrix
             if factor.size == 1:
                 x = x * matrix[:, 0, 0]

@@ -64,10 +64,7 @@ class Local(Piece):
         self.back = compact(sparse.hstack(self.observed.parts).T)
 
     def entries(self) -> Entries:
-        bases, parts = (
-            [self.pattern.combined(unit) for unit in np.eye(self.pattern.count)],
-            self.observed.parts,
-        )
+        bases, parts = ([self.pattern.combined(unit) for unit in np.eye(self.pattern.count)], self.observed.parts)
         found = []
         for which, ((m, k), basis) in enumerate(product(zip(*self.pairs, strict=True), bases)):
             block = parts[m] @ basis @ parts[k].T
@@ -88,9 +85,7 @@ class Local(Piece):
     def output_moments(self, parameters: Parameters) -> tuple[Sparse, Array]:
         """The outputs' prior covariance with the observations, and their prior variance, at one value."""
         root = parameters.roots[self.index][0]
-        covariance = sparse.kron(
-            csr(root @ root.T), self.pattern.combined(self.pattern.weights(parameters)[:, 0])
-        )
+        covariance = sparse.kron(csr(root @ root.T), self.pattern.combined(self.pattern.weights(parameters)[:, 0]))
         outputs = csr(sparse.hstack(self.outputs.parts))
         half = csr(outputs @ covariance)
         return half @ sparse.hstack(self.observed.parts).T, half.multiply(outputs).sum(axis=1)

@@ -35,9 +35,7 @@ def _ties(group: Group, term: Term) -> Sparse:
     """Which observations share which independent parts of the term."""
     parts = csr(np.ones((1, 1)))
     for factor in term.factors:
-        parts = sparse.kron(
-            parts, csr(np.ones((factor.size, 1))) if factor.unknown else identity(factor.size)
-        )
+        parts = sparse.kron(parts, csr(np.ones((factor.size, 1))) if factor.unknown else identity(factor.size))
     return csr(sum(abs(part) for part in group.observed) @ abs(term.loading) @ parts)
 
 
@@ -51,15 +49,14 @@ def _blocks(ties: list[Sparse], rows: Array) -> Array:
 
 def _can_be_local(term: Term) -> bool:
     distances = np.prod([len(np.unique(f.distances)) for f in term.factors if isinstance(f, Stationary)])
-    return not (
-        term.centred or any(isinstance(f, Markov) for f in term.factors) or distances > _MOST_DISTANCES
-    )
+    return not (term.centred or any(isinstance(f, Markov) for f in term.factors) or distances > _MOST_DISTANCES)
 
 
 def _choose_local(system: System, terms: list[tuple[Group, Term]], narrow: Array) -> tuple[set[int], Array]:
     """Take terms into the blocks, largest first, unless one would join far more rows than it has effects."""
     ties = [abs(system.covariance) + identity(len(system.y))]
-    local, blocks = set(), _blocks(ties, narrow)
+    local: set[int] = set()
+    blocks = _blocks(ties, narrow)
     for k in sorted(range(len(terms)), key=lambda k: -terms[k][1].size):
         group, term = terms[k]
         if _can_be_local(term):
@@ -76,9 +73,7 @@ def _refuse_dense(system: System, terms: list[tuple[Group, Term]], blocks: Array
     kernels = [f.size for _, t in terms for f in t.factors if isinstance(f, Stationary) and f.kind != "ar1"]
     largest = int(max([sizes.max(), *kernels]))
     fits_dense = len(system.y) <= MOST_ROWS
-    if (sizes**2).sum() / 2 > MOST_ENTRIES or (
-        fits_dense and largest > max(_LAPACK_BLOCK, len(system.y) / 3)
-    ):
+    if (sizes**2).sum() / 2 > MOST_ENTRIES or (fits_dense and largest > max(_LAPACK_BLOCK, len(system.y) / 3)):
         raise Unstructured(f"a structure or the sampling covariance ties {largest:,} values together")
     if fits_dense and kernels and max(kernels) > len(system.y) / 3:
         raise Unstructured("a kernel with an unknown range ties the domains together")
@@ -88,9 +83,7 @@ def _border_order(entries: Entries, narrow: Array, blocks: Array, border: Array,
     """Order the border by the graph that is left on it once the blocks are eliminated."""
     if len(border) <= _SMALL_BLOCK:
         return border
-    graph = sparse.csr_array(
-        (np.ones(len(entries.rows)), (entries.rows, entries.columns)), shape=(size, size)
-    )
+    graph = sparse.csr_array((np.ones(len(entries.rows)), (entries.rows, entries.columns)), shape=(size, size))
     graph = (graph + graph.T)[:, border]
     touched = indicators(blocks, blocks.max() + 1).T @ graph[narrow]
     if (np.diff(csr(touched).indptr).astype(float) ** 2).max() / 2 > MOST_ENTRIES:
@@ -119,9 +112,7 @@ def make_plan(system: System) -> Plan:
             nodes = np.split(np.arange(starts[k], size), [piece.width, piece.width + piece.constraints])
             for kind, own in zip((latent, exact, flat), nodes, strict=True):
                 kind.append(own)
-        found.append(
-            (piece.entries(starts[k]) if isinstance(piece, Latent) else piece.entries()).moved(which=count)
-        )
+        found.append((piece.entries(starts[k]) if isinstance(piece, Latent) else piece.entries()).moved(which=count))
         count += piece.count
     found.append(Entries.of(system.flat.observed @ system.flat_basis).moved(column=size))
     flat.append(np.arange(size, size + len(system.flat.names)))

@@ -44,9 +44,7 @@ class StructuredSolver:
             raise Unstructured("its exact observations have no independent effect of their own")
 
     def _coefficients(self, parameters: Parameters) -> Array:
-        return np.vstack(
-            [np.ones(parameters.batch), *(piece.coefficients(parameters) for piece in self.plan.pieces)]
-        )
+        return np.vstack([np.ones(parameters.batch), *(piece.coefficients(parameters) for piece in self.plan.pieces)])
 
     def log_likelihood(self, parameters: Parameters, restricted: bool = True) -> Array:
         counted = None if restricted else self.first_flat
@@ -82,9 +80,7 @@ class StructuredSolver:
             if isinstance(piece, Local):
                 w = piece.regress(solution[: self.rows], parameters) + prior.get(k, 0.0)
             else:
-                w = solution[self.plan.starts[k] :][: piece.width].reshape(
-                    piece.group.size, piece.term.size, -1
-                )
+                w = solution[self.plan.starts[k] :][: piece.width].reshape(piece.group.size, piece.term.size, -1)
             outputs += piece.outputs(mix(parameters.roots[piece.index], w))
             latent.append(w)
         return Draw(outputs, latent, flat)
@@ -112,9 +108,7 @@ class StructuredSolver:
 
     def variances(self, parameters: Parameters) -> Array:
         outputs, prior = self._output_map(parameters)
-        return np.maximum(
-            prior - self.elimination.bilinear(self._coefficients(parameters), outputs, outputs), 0
-        )
+        return np.maximum(prior - self.elimination.bilinear(self._coefficients(parameters), outputs, outputs), 0)
 
     def weights(self, parameters: Parameters, outputs: Array, rows: Array) -> Array:
         left, right = self._output_map(parameters)[0][outputs], indicators(rows, self.elimination.size)

@@ -34,27 +34,17 @@ def wards(count: int = 40, seed: int = 1) -> pd.DataFrame:
     reported = _measured(rng, "reported", severity + bias, 1.1 / np.sqrt(patients))
     audit = _measured(rng, "bias", bias, 1.0 / np.sqrt(audited))
     sizes = {"patients": patients, "audited": audited}
-    return pd.DataFrame(
-        {"ward": _labels("W", count), **reported, **audit, **sizes, "true_severity": severity}
-    )
+    return pd.DataFrame({"ward": _labels("W", count), **reported, **audit, **sizes, "true_severity": severity})
 
 
 def welfare(states: int = 20, years: int = 7, seed: int = 2) -> pd.DataFrame:
     rng = np.random.default_rng(seed)
     time = np.linalg.cholesky(0.7 ** np.abs(np.subtract.outer(np.arange(years), np.arange(years))))
     cells = _pairs(rng, states * years, 1.0, 0.3, 0.0).reshape(2, states, years) @ time.T
-    cells += (
-        _pairs(rng, states, 1.6, 0.6, -0.4)[:, :, None]
-        + (_pairs(rng, years, 0.8, 0.2, 0.0) @ time.T)[:, None]
-    )
+    cells += _pairs(rng, states, 1.6, 0.6, -0.4)[:, :, None] + (_pairs(rng, years, 0.8, 0.2, 0.0) @ time.T)[:, None]
     rate, bias = cells.reshape(2, -1) + np.array([[8.0], [-0.9]])
-    cases, audited = (
-        np.repeat(rng.integers(low, high, states), years) for low, high in ((400, 1200), (60, 400))
-    )
-    keys = {
-        "state": np.repeat(_labels("S", states), years),
-        "year": np.tile(np.arange(2025 - years, 2025), states),
-    }
+    cases, audited = (np.repeat(rng.integers(low, high, states), years) for low, high in ((400, 1200), (60, 400)))
+    keys = {"state": np.repeat(_labels("S", states), years), "year": np.tile(np.arange(2025 - years, 2025), states)}
     reported = _measured(rng, "reported", rate + bias, 20 / np.sqrt(cases))
     audit = _measured(rng, "bias", bias, 9 / np.sqrt(audited))
     benefits = np.repeat(np.round(rng.lognormal(6.5, 0.8, states)), years)
@@ -89,13 +79,9 @@ def census(seed: int = 3) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     sums = pd.DataFrame(
         {"population": table["population"], **parts, "bias": shares * bias, "true": shares * undercount}
     )
-    coarse = (
-        sums.groupby([table[name] for name in ("eps", "tenure", "race", "urbanicity")]).sum().reset_index()
-    )
+    coarse = sums.groupby([table[name] for name in ("eps", "tenure", "race", "urbanicity")]).sum().reset_index()
     audit = _measured(rng, "bias", coarse["bias"].to_numpy(), rng.uniform(0.003, 0.006, len(coarse)))
-    eps = coarse.iloc[:, :6].assign(
-        undercount_se=np.sqrt(coarse["var"]), **audit, true_undercount=coarse["true"]
-    )
+    eps = coarse.iloc[:, :6].assign(undercount_se=np.sqrt(coarse["var"]), **audit, true_undercount=coarse["true"])
     return table, eps[["eps", "bias", "bias_se"]], eps
 
 
@@ -103,9 +89,7 @@ def areas(count: int = 60, seed: int = 4) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Poverty rates in percent for points in a square, and the pairs that a triangulation joins."""
     rng = np.random.default_rng(seed)
     points, income = rng.random((count, 2)), rng.normal(50, 8, count)
-    waves = np.cos(points @ rng.normal(0, 4, (2, 30)) + rng.uniform(0, 2 * np.pi, 30)).sum(axis=1) / np.sqrt(
-        15
-    )
+    waves = np.cos(points @ rng.normal(0, 4, (2, 30)) + rng.uniform(0, 2 * np.pi, 30)).sum(axis=1) / np.sqrt(15)
     value = 18 - 0.25 * (income - 50) + 2 * waves + rng.normal(0, 1.2, count)
     se, labels = 30 / np.sqrt(rng.integers(60, 600, count)), np.array(_labels("A", count))
     region = np.where(points[:, 1] > 0.5, "north", "south")
@@ -117,13 +101,7 @@ def areas(count: int = 60, seed: int = 4) -> tuple[pd.DataFrame, pd.DataFrame]:
         "y": points[:, 1],
     }
     table = pd.DataFrame(
-        {
-            "area": labels,
-            "estimate": value + se * rng.standard_normal(count),
-            "se": se,
-            **columns,
-            "true_value": value,
-        }
+        {"area": labels, "estimate": value + se * rng.standard_normal(count), "se": se, **columns, "true_value": value}
     )
     corners = np.sort(Delaunay(points).simplices, axis=1)
     pairs = np.unique(np.vstack([corners[:, :2], corners[:, 1:], corners[:, ::2]]), axis=0)

@@ -51,13 +51,9 @@ class Decisions:
     benchmark_totals: Annotated[
         bool, _estimators("The benchmarks are weighted sums, not means.", "--benchmark-totals")
     ] = False
-    benchmark_spread: Annotated[bool, _estimators("Also keep the expected spread.", "--benchmark-spread")] = (
-        False
-    )
+    benchmark_spread: Annotated[bool, _estimators("Also keep the expected spread.", "--benchmark-spread")] = False
     ranks: Annotated[bool, _decisions("Expected ranks and rank intervals.", "--ranks")] = False
-    top: Annotated[
-        int | None, _decisions("Ranks, with the chance of being among the top K.", metavar="K")
-    ] = None
+    top: Annotated[int | None, _decisions("Ranks, with the chance of being among the top K.", metavar="K")] = None
     pairs: Annotated[bool, _decisions("Compare all pairs of domains.", "--pairs")] = False
     against: Annotated[str | None, _decisions("Compare each domain with this one.", metavar="LABEL")] = None
     tiers: Annotated[bool, _decisions("The chance of each tier between the thresholds.", "--tiers")] = False
@@ -68,15 +64,9 @@ class Decisions:
         str | None, _decisions("What is at stake in each domain, for penalties and audits.", metavar="COLUMN")
     ] = None
     explain: Annotated[bool, _decisions("Why this number: the parts of each estimate.", "--explain")] = False
-    audit_budget: Annotated[
-        int | None, _decisions("Plan where to audit this many further cases.", metavar="N")
-    ] = None
-    audit_sizes: Annotated[str | None, _decisions("The audits' present sample sizes.", metavar="COLUMN")] = (
-        None
-    )
-    audit_source: Annotated[
-        str | None, _decisions("The source to audit; by default the last.", metavar="NAME")
-    ] = None
+    audit_budget: Annotated[int | None, _decisions("Plan where to audit this many further cases.", metavar="N")] = None
+    audit_sizes: Annotated[str | None, _decisions("The audits' present sample sizes.", metavar="COLUMN")] = None
+    audit_source: Annotated[str | None, _decisions("The source to audit; by default the last.", metavar="NAME")] = None
 
     def __post_init__(self) -> None:
         for name, needed in _NEEDS.items():
@@ -89,16 +79,15 @@ class Decisions:
             choose(name, ["all", *ESTIMATORS], "estimator")
         if self.empirical_bayes is not None:
             choose(self.empirical_bayes.lower(), ["reml", "ml"], "method")
-        self._rates = (
-            None if self.penalty_rates is None else number_list(self.penalty_rates, "--penalty-rates")
-        )
+        self._rates = None if self.penalty_rates is None else number_list(self.penalty_rates, "--penalty-rates")
         self._known = [_number_or_table(text) for text in self.benchmark or ()]
 
     def _given(self, name: str) -> bool:
         return getattr(self, name) is not None and getattr(self, name) is not False
 
     def __call__(self, fit: Fit) -> dict[str, pd.DataFrame]:
-        target, found = fit.model.target(self.target).name, {}
+        target = fit.model.target(self.target).name
+        found: dict[str, pd.DataFrame] = {}
         if self.estimator:
             values = fit._estimators([] if "all" in self.estimator else self.estimator, target, self.sizes)
             found |= {
@@ -110,9 +99,7 @@ class Decisions:
             found |= {"empirical_bayes": result.estimates, "empirical_bayes_components": result.components}
         if self._known:
             weights = self.benchmark_weights or fit.reporting.weights
-            benchmarks = [
-                Benchmark(known, weights=weights, total=self.benchmark_totals) for known in self._known
-            ]
+            benchmarks = [Benchmark(known, weights=weights, total=self.benchmark_totals) for known in self._known]
             found["benchmarked"] = fit.benchmark(*benchmarks, spread=self.benchmark_spread, target=target)
         if self.ranks or self.top is not None:
             found["ranks"] = fit.ranks(1 if self.top is None else self.top, target=target)
@@ -122,34 +109,25 @@ class Decisions:
             found["explanation"] = fit.explain(target=target)
         if self.audit_budget is not None:
             plan = fit.plan_audit(
-                self.audit_budget,
-                self.audit_sizes,
-                source=self.audit_source,
-                exposure=self.exposure,
-                target=target,
+                self.audit_budget, self.audit_sizes, source=self.audit_source, exposure=self.exposure, target=target
             )
             found |= {"audit_plan": plan.cases, "audit_gain": plan.gain}
         found = {
-            name: table if name.endswith("components") else stack([(target, table)])
-            for name, table in found.items()
+            name: table if name.endswith("components") else stack([(target, table)]) for name, table in found.items()
         }
         return found | ({"penalties": self._penalties(fit, target)} if self.tiers or self._rates else {})
 
     def _penalties(self, fit: Fit, target: str) -> pd.DataFrame:
         if not fit.reporting.thresholds:
             raise InputError("Penalty tiers need their boundaries: give --threshold for each.")
-        measured = (
-            [] if self.target else [name for name, own in fit.model.targets.items() if own.noise is not None]
-        )
+        measured = [] if self.target else [name for name, own in fit.model.targets.items() if own.noise is not None]
         exposure = self.exposure if self._rates else None
         tables = [
             (name, fit.penalties(sorted(fit.reporting.thresholds), self._rates, exposure, target=name))
             for name in (target, *measured)
         ]
         if self._rates:
-            note(
-                "Penalties follow the schedule alone, and leave out any rules of timing or delay in the law."
-            )
+            note("Penalties follow the schedule alone, and leave out any rules of timing or delay in the law.")
         return stack(tables)
 
 

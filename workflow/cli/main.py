@@ -59,10 +59,7 @@ def _finish(fit: result.Fit, out: Path, decisions: Decisions, format: str, repor
     show_table(shown, f"Estimates of {name}, with {fit.reporting.level:.0%} intervals", 8)
     if len(components := fit.components):
         show_table(components[["effect", "parameter", "median", "lower", "upper"]], "Variance components")
-    for kind, title in (
-        ("spread", "Spread and cost of each estimator"),
-        ("audit_gain", "What the audit plan gains"),
-    ):
+    for kind, title in (("spread", "Spread and cost of each estimator"), ("audit_gain", "What the audit plan gains")):
         if kind in tables:
             show_table(tables[kind].drop(columns="target"), title)
     say(f"\n{fit.verdict}", "green" if fit.converged else "bold red")
@@ -82,9 +79,7 @@ def fit(
     summary: opt.Summary,
     decisions: Decisions,
     sampler: opt.Sampler = "collapsed",
-    by: Annotated[
-        str | None, opt.option("Model", "One fit for each label of this column.", metavar="COLUMN")
-    ] = None,
+    by: Annotated[str | None, opt.option("Model", "One fit for each label of this column.", metavar="COLUMN")] = None,
     scheduler: opt.Scheduler = None,
     format: opt.Format = "csv",
     no_report: opt.NoReport = False,
@@ -93,35 +88,22 @@ def fit(
     check_format(format)
     if scheduler is not None and by is None:
         raise InputError("--scheduler spreads many fits over a cluster, so it needs --by.")
-    check_folder(
-        out, ["estimates.csv", "components.csv", "posterior.nc", *([] if no_report else [result.REPORT])]
-    )
+    check_folder(out, ["estimates.csv", "components.csv", "posterior.nc", *([] if no_report else [result.REPORT])])
     ModelFile.find(model)
-    keywords = {
-        **inputs.keywords(),
-        **asdict(sampling),
-        **summary.keywords(decisions.target),
-        "sampler": sampler,
-    }
+    keywords = {**inputs.keywords(), **asdict(sampling), **summary.keywords(decisions.target), "sampler": sampler}
     with progress_bar() as progress:
         frames = inputs.tables(tables)
         if by is None:
             fitted = fitting.fit(model, *frames, progress=progress, **keywords)
         else:
             keywords |= {"scheduler": scheduler, "out": out, "format": format, "report": not no_report}
-            groups = many.fit_by(
-                model, *frames, by=by, further=decisions, progress=progress, **keywords
-            ).groups
+            groups = many.fit_by(model, *frames, by=by, further=decisions, progress=progress, **keywords).groups
     if by is None:
         fitted.run.arguments = [Path(word).name if os.path.isabs(word) else word for word in sys.argv[1:]]
         _finish(fitted, out, decisions, format, not no_report)
     else:
         show_table(groups.drop(columns="message"), "Groups")
-        say(
-            "\n"
-            + ", ".join(f"{count} {status}" for status, count in groups["status"].value_counts().items())
-            + "."
-        )
+        say("\n" + ", ".join(f"{count} {status}" for status, count in groups["status"].value_counts().items()) + ".")
         show_files([out / name for name in ("estimates.csv", "components.csv", "groups.csv", "groups")])
 
 
@@ -156,12 +138,7 @@ def compare(
     with progress_bar() as progress:
         chosen = sampler or ["collapsed", "gibbs", "nuts"]
         table = comparison.compare(
-            model,
-            *inputs.tables(tables),
-            samplers=chosen,
-            progress=progress,
-            **inputs.keywords(),
-            **asdict(sampling),
+            model, *inputs.tables(tables), samplers=chosen, progress=progress, **inputs.keywords(), **asdict(sampling)
         )
     headings = {
         "rms_z": "rms z",
@@ -173,10 +150,7 @@ def compare(
     show_table(table.rename(columns=headings), "Samplers")
     say(f"\nz is a posterior mean's difference from {chosen[0]}'s, in Monte Carlo standard errors.")
     if (table["r_hat"] > 1.01).any():
-        say(
-            "A sampler has not converged (R-hat above 1.01), so its z is unreliable. Raise --draws.",
-            "bold red",
-        )
+        say("A sampler has not converged (R-hat above 1.01), so its z is unreliable. Raise --draws.", "bold red")
     agree = table["largest_z"].max() < 5
     say(
         "The samplers agree." if agree else "The samplers DISAGREE: a difference exceeds 5 standard errors.",
@@ -203,15 +177,12 @@ def study(
     sampling: opt.Sampling,
     replicates: Replicates = 200,
     truth: Annotated[
-        list[str] | None,
-        typer.Option(help="A true value, such as ward.sd_bias=0.1; the rest come from the fit."),
+        list[str] | None, typer.Option(help="A true value, such as ward.sd_bias=0.1; the rest come from the fit.")
     ] = None,
     tails: Annotated[
         float | None, typer.Option(help="Draw true effects from a t with these degrees of freedom.")
     ] = None,
-    error_scale: Annotated[
-        float, typer.Option(help="Real sampling errors are this many times the stated ones.")
-    ] = 1.0,
+    error_scale: Annotated[float, typer.Option(help="Real sampling errors are this many times the stated ones.")] = 1.0,
     target: Annotated[str | None, typer.Option(help="The target to score; by default the first.")] = None,
     level: opt.Level = None,
     threshold: opt.Thresholds = None,
@@ -221,17 +192,8 @@ def study(
 ) -> None:
     """Score every estimator on data simulated for your own domains and standard errors."""
     check_format(format)
-    given = {
-        name: opt.number_list(value, "--truth")[0]
-        for name, value in opt.assignments(truth, "--truth").items()
-    }
-    design = {
-        "replicates": replicates,
-        "truth": given,
-        "tails": tails,
-        "error_scale": error_scale,
-        "target": target,
-    }
+    given = {name: opt.number_list(value, "--truth")[0] for name, value in opt.assignments(truth, "--truth").items()}
+    design = {"replicates": replicates, "truth": given, "tails": tails, "error_scale": error_scale, "target": target}
     keywords = {
         **inputs.keywords(),
         **asdict(sampling),
@@ -241,21 +203,13 @@ def study(
     }
     with progress_bar() as progress:
         found = simulation_study.study(
-            model,
-            *inputs.tables(tables),
-            sampler=sampler,
-            scheduler=scheduler,
-            out=out,
-            progress=progress,
-            **keywords,
+            model, *inputs.tables(tables), sampler=sampler, scheduler=scheduler, out=out, progress=progress, **keywords
         )
     scores = found.scores[found.scores["score"] != "domains"]
     cells = scores.assign(cell=[f"{row.value:.3g} ({row.mc_error:.1g})" for row in scores.itertuples()])
     wide = cells.pivot_table(index="estimator", columns="score", values="cell", aggfunc="first", sort=False)
     show_table(wide.reset_index(), "Scores on simulated data, with Monte Carlo errors")
-    say(
-        f"\n{replicates - len(found.failures)} of {replicates} replicates finished; {len(found.failures)} failed."
-    )
+    say(f"\n{replicates - len(found.failures)} of {replicates} replicates finished; {len(found.failures)} failed.")
     show_files(found.save(out, format=format))
 
 
@@ -284,11 +238,10 @@ def calibrate(
     with progress_bar() as progress:
         found = calibration.calibrate(model, *inputs.tables(tables), out=out, progress=progress, **keywords)
     show_table(found.tests.sort_values("p"), "Uniformity of ranks, least uniform first", 8)
-    outcome = f"p = {found.p_value:.3f} over all {len(found.tests)} quantities; {len(found.failures)} replicate(s) failed."
-    say(
-        f"\nCalibration {'passed' if found.passed else 'FAILED'}: {outcome}",
-        "green" if found.passed else "bold red",
+    outcome = (
+        f"p = {found.p_value:.3f} over all {len(found.tests)} quantities; {len(found.failures)} replicate(s) failed."
     )
+    say(f"\nCalibration {'passed' if found.passed else 'FAILED'}: {outcome}", "green" if found.passed else "bold red")
     show_files(found.save(out, format=format))
 
 
@@ -298,23 +251,19 @@ def demo(out: opt.Out = Path("out/demo"), no_report: opt.NoReport = False) -> No
     settings = {
         "census-poststrata": {"options": {"structures": "independent,similarity"}},
         "welfare": {"options": {"forecast": 2025}, "thresholds": [6, 8, 10]},
-        "fay-herriot": {
-            "options": {"covariates": "income", "neighbours": examples.example("area_neighbours")}
-        },
+        "fay-herriot": {"options": {"covariates": "income", "neighbours": examples.example("area_neighbours")}},
     }
     for name in BUILT_IN:
         say(f"\n== {name}, on simulated data ==", "bold")
         with progress_bar() as progress:
             fitted = fitting.fit(
-                name,
-                *map(examples.example, examples.TABLES[name]),
-                progress=progress,
-                **settings.get(name, {}),
+                name, *map(examples.example, examples.TABLES[name]), progress=progress, **settings.get(name, {})
             )  # type: ignore[arg-type]
         _finish(fitted, out / name, Decisions(), "csv", not no_report)
     if not no_report:
         say(
-            f"\nOpen {out / BUILT_IN[0] / result.REPORT} in a browser. To start on your own: composae new mine --from {BUILT_IN[0]}"
+            f"\nOpen {out / BUILT_IN[0] / result.REPORT} in a browser. To start on your own: "
+            f"composae new mine --from {BUILT_IN[0]}"
         )
 
 

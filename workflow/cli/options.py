@@ -28,27 +28,24 @@ _model, _reading, _sampling, _reporting = (
 ModelArgument = Annotated[
     str, typer.Argument(help="A built-in model's name, or the path of a model file.", metavar="MODEL")
 ]
-TablesArgument = Annotated[
-    list[Path], typer.Argument(help="The model's tables, in order.", metavar="TABLE...")
-]
+TablesArgument = Annotated[list[Path], typer.Argument(help="The model's tables, in order.", metavar="TABLE...")]
 Sampler = Annotated[str, _sampling("collapsed (the default), gibbs, gibbs-plain or nuts.", metavar="NAME")]
 Scheduler = Annotated[str | None, _sampling("Run on the Dask cluster at this address.", metavar="ADDRESS")]
-Format = Annotated[
-    str, option("Output", "Also write each table as xlsx or parquet.", "--format", metavar="FORMAT")
-]
+Format = Annotated[str, option("Output", "Also write each table as xlsx or parquet.", "--format", metavar="FORMAT")]
 NoReport = Annotated[bool, option("Output", "Do not write report.html.", "--no-report")]
 Out = Annotated[Path, option("Output", "The folder for the results.", metavar="DIR")]
 Level = Annotated[float | None, _reporting("The probability inside each interval; 0.9 by default.")]
 Thresholds = Annotated[
-    list[float] | None,
-    _reporting("Report the chance of exceeding X. Repeatable.", "--threshold", metavar="X"),
+    list[float] | None, _reporting("Report the chance of exceeding X. Repeatable.", "--threshold", metavar="X")
 ]
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer the fields of each dataclass parameter as options of their own."""
     parameters = inspect.signature(command).parameters
-    groups = {name: p.annotation for name, p in parameters.items() if dataclasses.is_dataclass(p.annotation)}
+    groups: dict[str, Any] = {
+        name: p.annotation for name, p in parameters.items() if dataclasses.is_dataclass(p.annotation)
+    }
 
     @functools.wraps(command)
     def call(**given: Any) -> None:
@@ -81,8 +78,7 @@ def assignments(items: list[str] | None, flag: str) -> dict[str, str]:
 def number_list(text: str, flag: str) -> list[float]:
     try:
         return [
-            float(part.strip().rstrip("%")) / (100 if part.strip().endswith("%") else 1)
-            for part in text.split(",")
+            float(part.strip().rstrip("%")) / (100 if part.strip().endswith("%") else 1) for part in text.split(",")
         ]
     except ValueError:
         raise InputError(f"{flag} takes numbers separated by commas, not '{text}'.") from None
@@ -107,7 +103,7 @@ class Inputs:
     ] = None
 
     def tables(self, paths: list[Path]) -> list[pd.DataFrame]:
-        sheets: list[str | None] = [*(self.sheet or [None])]
+        sheets: list[str | None] = [*self.sheet] if self.sheet else [None]
         if len(sheets) not in (1, len(paths)):
             raise InputError(f"Give --sheet once, or once for each of the {len(paths)} table(s).")
         chosen = zip(paths, sheets * (len(paths) // len(sheets)), strict=True)
@@ -140,15 +136,13 @@ class Summary:
         str | None, _reporting("Weights for constrained Bayes, benchmarks and aggregates.", metavar="COLUMN")
     ] = None
     within: Annotated[
-        str | None,
-        _reporting("Constrain and rank within groups of these columns, or 'none'.", metavar="COLUMNS"),
+        str | None, _reporting("Constrain and rank within groups of these columns, or 'none'.", metavar="COLUMNS")
     ] = None
     join: Annotated[
         list[Path] | None, _reporting("Add this table's columns to the domains, by label.", metavar="TABLE")
     ] = None
     aggregate: Annotated[
-        list[str] | None,
-        _reporting("Report means within groups of these columns, or over 'all'.", metavar="COLUMNS"),
+        list[str] | None, _reporting("Report means within groups of these columns, or over 'all'.", metavar="COLUMNS")
     ] = None
     change: Annotated[
         list[str] | None, _reporting("Report a change, such as year=2023,2024.", metavar="COLUMN=FROM,TO")
@@ -161,22 +155,14 @@ class Summary:
             by = [] if text == "all" else [part.strip() for part in text.split(",")]
             name = f"{prefix}mean_by_{'_'.join(by)}" if by else f"{prefix}overall_mean"
             targets.append(
-                Aggregate(
-                    name.replace("/", "_"), of=target, by=by, weights=None if weights == "none" else weights
-                )
+                Aggregate(name.replace("/", "_"), of=target, by=by, weights=None if weights == "none" else weights)
             )
         for text in self.change or ():
             ((column, span),) = assignments([text], "--change").items()
             if len(ends := [part.strip() for part in span.split(",")]) != 2:
                 raise InputError(f"--change takes COLUMN=FROM,TO, not '{text}'.")
             targets.append(
-                Change(
-                    f"{prefix}change_{ends[0]}_to_{ends[1]}".replace("/", "_"),
-                    column,
-                    ends[0],
-                    ends[1],
-                    of=target,
-                )
+                Change(f"{prefix}change_{ends[0]}_to_{ends[1]}".replace("/", "_"), column, ends[0], ends[1], of=target)
             )
         within = self.within and [part.strip() for part in self.within.split(",")]
         given = {

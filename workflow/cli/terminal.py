@@ -58,9 +58,7 @@ def progress_bar() -> Iterator[Callback]:
 def show_table(frame: pd.DataFrame, title: str = "", most: int = 12) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
     for name in frame.columns:
-        table.add_column(
-            plain(name), justify="left" if frame[name].dtype.kind == "O" else "right", overflow="fold"
-        )
+        table.add_column(plain(name), justify="left" if frame[name].dtype.kind == "O" else "right", overflow="fold")
     for row in zip(*(format_column(frame[name].head(most)) for name in frame.columns), strict=True):
         table.add_row(*map(plain, row))
     say()

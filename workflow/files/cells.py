@@ -17,12 +17,11 @@ MISSING = frozenset(
 SENTINELS = [-999999999, -888888888, -666666666, -555555555, -333333333, -222222222]
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
-_AFFIXES = re.compile(
-    r"(?:±|\+/-|\+-)? ?([+-]?) ?[$€£]? ?([+-]?)([0-9.,'’ ]*[0-9.](?:[eE][+-]?[0-9]+)?) ?(%|[$€£])?"
-)
+_AFFIXES = re.compile(r"(?:±|\+/-|\+-)? ?([+-]?) ?[$€£]? ?([+-]?)([0-9.,'’ ]*[0-9.](?:[eE][+-]?[0-9]+)?) ?(%|[$€£])?")
 _STYLES = {
     ".": re.compile(
-        r"(?:[0-9]+|[1-9][0-9]{0,2}(?:[,'’ ][0-9]{3})+|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}|(?=\.[0-9]))(?:\.[0-9]*)?(?:[eE].+)?"
+        r"(?:[0-9]+|[1-9][0-9]{0,2}(?:[,'’ "
+        r"][0-9]{3})+|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}|(?=\.[0-9]))(?:\.[0-9]*)?(?:[eE].+)?"
     ),
     ",": re.compile(r"(?:[0-9]+|[1-9][0-9]{0,2}(?:[.'’ ][0-9]{3})+|(?=,[0-9]))(?:,[0-9]+)?(?:[eE].+)?"),
 }
@@ -77,9 +76,7 @@ class Column:
         codes, distinct = pd.factorize(cells.astype(object).where(cells.notna(), ""))
         distinct = [c if isinstance(c, str | int | float) else str(c) for c in distinct]
         texts = np.array([as_text(cell).strip() for cell in distinct], dtype=object)
-        cleaned = [
-            text if isinstance(cell, str) else cell for cell, text in zip(distinct, texts, strict=True)
-        ]
+        cleaned = [text if isinstance(cell, str) else cell for cell, text in zip(distinct, texts, strict=True)]
         return cls(
             codes,
             texts,
@@ -104,17 +101,11 @@ def parse_columns(
     table: pd.DataFrame, origin: Origin, decimal: str | None, delimiter: str, typed: bool
 ) -> pd.DataFrame:
     """`typed` says that the file has types of its own, so that whole numbers stored as text are labels."""
-    textual = [
-        name
-        for name in table.columns
-        if table[name].dtype.kind == "O" and table[name].dtype.name != "category"
-    ]
+    textual = [name for name in table.columns if table[name].dtype.kind == "O" and table[name].dtype.name != "category"]
     columns = {name: Column.of(table[name]) for name in textual}
     marks = set().union(*(column.marks() for column in columns.values()))
     parser = _Parser(table.index, origin, decimal, marks, delimiter, typed)
-    parsed = {
-        name: parser.parse(name, columns[name]) if name in columns else table[name] for name in table.columns
-    }
+    parsed = {name: parser.parse(name, columns[name]) if name in columns else table[name] for name in table.columns}
     for name, cells in parsed.items():
         if cells.dtype.kind in "if" and (found := cells.isin(SENTINELS)).any():
             origin.notes.append(
@@ -128,13 +119,7 @@ def parse_columns(
 
 class _Parser:
     def __init__(
-        self,
-        index: pd.Index,
-        origin: Origin,
-        decimal: str | None,
-        marks: set[str],
-        delimiter: str,
-        typed: bool,
+        self, index: pd.Index, origin: Origin, decimal: str | None, marks: set[str], delimiter: str, typed: bool
     ) -> None:
         self.index, self.origin, self.decimal = index, origin, decimal
         self.marks, self.delimiter, self.typed = marks, delimiter, typed
@@ -197,9 +182,7 @@ class _Parser:
         cells = pd.Series(values[column.codes], self.index)
         if whole and not column.missing.any():
             return cells.astype("int64")
-        self.origin.typed[name] = pd.DataFrame(
-            {"value": cells, "text": self._as_text(name, column).fillna("")}
-        )
+        self.origin.typed[name] = pd.DataFrame({"value": cells, "text": self._as_text(name, column).fillna("")})
         return cells
 
     def _record(self, name: str, column: Column, commas: bool) -> None:

@@ -27,10 +27,7 @@ Writer = Callable[[Path], object]
 def _manifest(folder: Path) -> dict:
     try:
         found = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
-        lists = {
-            key: [name for name in found[key] if Path(name).name == name != ".."]
-            for key in ("files", "written")
-        }
+        lists = {key: [name for name in found[key] if Path(name).name == name != ".."] for key in ("files", "written")}
         return {"run": found["run"], **lists}
     except (OSError, ValueError, KeyError, TypeError):
         return {"run": None, "files": [], "written": []}
@@ -40,9 +37,7 @@ def check_folder(folder: Path, names: Iterable[str]) -> None:
     """Refuse early where results could not be written, or would replace someone's files."""
     existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise InputError(
-            f"Cannot write results to '{folder}': '{existing}' is not a folder that can be written to."
-        )
+        raise InputError(f"Cannot write results to '{folder}': '{existing}' is not a folder that can be written to.")
     recover(folder)
     manifest = _manifest(folder)
     own = [*manifest["files"], *([MANIFEST] if manifest["run"] else [])]
@@ -80,9 +75,7 @@ def _uninterrupted() -> Iterator[None]:
         yield
         return
     caught: list[int] = []
-    before = {
-        s: signal.signal(s, lambda number, _: caught.append(number)) for s in (signal.SIGINT, signal.SIGTERM)
-    }
+    before = {s: signal.signal(s, lambda number, _: caught.append(number)) for s in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield
     finally:
@@ -114,9 +107,7 @@ def publish(folder: Path, files: Mapping[str, Writer], run: str, outdated: Itera
             new.mkdir()
             earlier = _manifest(folder)
             present = [name for name in earlier["files"] if (folder / name).is_file()]
-            kept = (
-                [name for name in present if name not in {*files, *outdated}] if earlier["run"] == run else []
-            )
+            kept = [name for name in present if name not in {*files, *outdated}] if earlier["run"] == run else []
             for name, write in files.items():
                 write(new / name)
                 _flush(new / name)

@@ -58,9 +58,7 @@ def decode(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> str
         text = _code_page(raw, name, notes)
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise InputError(
-            f"{name} is not a text table. The formats are CSV, TSV, xlsx, Parquet, Stata and SAS."
-        )
+        raise InputError(f"{name} is not a text table. The formats are CSV, TSV, xlsx, Parquet, Stata and SAS.")
     return text
 
 
@@ -72,8 +70,7 @@ def _code_page(raw: bytes, name: str, notes: list[str]) -> str:
     odd = re.search("\ufffd", text) or _GARBLED.search(text)
     at = (odd or re.search(r"[^\x00-\x7f]", text)).start()  # type: ignore[union-attr]
     sample = (
-        re.split(r"[,;\t\r\n\"]", text[max(at - 20, 0) : at])[-1]
-        + re.split(r"[,;\t\r\n\"]", text[at : at + 20])[0]
+        re.split(r"[,;\t\r\n\"]", text[max(at - 20, 0) : at])[-1] + re.split(r"[,;\t\r\n\"]", text[at : at + 20])[0]
     )
     if odd is None:
         notes.append(
@@ -82,10 +79,7 @@ def _code_page(raw: bytes, name: str, notes: list[str]) -> str:
         return text
     import charset_normalizer
 
-    guesses = [match.encoding for match in charset_normalizer.from_bytes(raw[:200_000])][:3] or [
-        "cp1250",
-        "cp1251",
-    ]
+    guesses = [match.encoding for match in charset_normalizer.from_bytes(raw[:200_000])][:3] or ["cp1250", "cp1251"]
     raise InputError(
         f"{name} is not UTF-8, and as Windows-1252 line {len(text[: at + 1].splitlines())} reads '{sample}'. "
         f"Name its encoding with --encoding (perhaps {listing(guesses, quote=False)}), or save it as UTF-8."
@@ -96,8 +90,7 @@ def _regularity(text: str, delimiter: str) -> int:
     """How many of the first rows this delimiter cuts into the same number of cells, if more than one."""
     try:
         rows = islice(
-            csv.reader(io.StringIO(text[:200_000], newline=""), delimiter=delimiter, skipinitialspace=True),
-            300,
+            csv.reader(io.StringIO(text[:200_000], newline=""), delimiter=delimiter, skipinitialspace=True), 300
         )
         widths = Counter(len(row) for row in rows if len(row) > 1)
     except csv.Error:
@@ -138,14 +131,13 @@ def _shown(cell: Any) -> Cell:
     """A worksheet's cell as its user sees it: 13.8% and 01001 are stored as 0.138 and 1001."""
     value = cell.value
     if isinstance(value, bool) or not isinstance(value, int | float):
-        midnight = isinstance(value, datetime.datetime) and value.time() == datetime.time()
-        return "" if value is None else str(value.date() if midnight else value)
+        if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+            return str(value.date())
+        return "" if value is None else str(value)
     style = re.sub(r'"[^"]*"|\\.', "", cell.number_format or "")
     if "%" in style:
         return Percent(float(f"{value * 100:.15g}"))
-    return (
-        f"{int(value):0{len(style)}d}" if re.fullmatch("00+", style) and value == int(value) else float(value)
-    )
+    return f"{int(value):0{len(style)}d}" if re.fullmatch("00+", style) and value == int(value) else float(value)
 
 
 class Percent(float):
@@ -157,26 +149,20 @@ def sheet_grid(path: Path, sheet: str | None) -> Grid:
 
     with zipfile.ZipFile(path) as archive:
         if sum(member.file_size for member in archive.infolist()) > 4 * MOST_BYTES:
-            raise InputError(
-                f"{path.name} unpacks to more than {4 * MOST_BYTES // 10**6:,} MB, which is the limit."
-            )
+            raise InputError(f"{path.name} unpacks to more than {4 * MOST_BYTES // 10**6:,} MB, which is the limit.")
     with warnings.catch_warnings(), path.open("rb") as stream:
         warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         for page in book.worksheets:
             page.reset_dimensions()
         filled = [
-            p.title
-            for p in book.worksheets
-            if any(v is not None for row in p.iter_rows(values_only=True) for v in row)
+            p.title for p in book.worksheets if any(v is not None for row in p.iter_rows(values_only=True) for v in row)
         ]
         if sheet is None and len(filled) > 1:
             raise InputError(f"{path.name} has the sheets {listing(filled, 20)}. Choose one with --sheet.")
         sheet = sheet or next(iter(filled), book.sheetnames[0])
         choose(sheet, book.sheetnames, "sheet")
-        rows = [
-            (number, [_shown(cell) for cell in row]) for number, row in enumerate(book[sheet].iter_rows(), 1)
-        ]
+        rows = [(number, [_shown(cell) for cell in row]) for number, row in enumerate(book[sheet].iter_rows(), 1)]
         blank = {(number, k) for number, row in rows for k, cell in enumerate(row) if cell == ""}
         if blank:
             stored = book[sheet].iter_rows()

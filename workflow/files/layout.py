@@ -11,9 +11,7 @@ from .cells import MISSING, looks_numeric
 from .grids import Cell, Grid
 
 Row = tuple[int, list[Cell]]
-_NOTE = re.compile(
-    r"(?i)(sources?|notes?|footnotes?)\b|[#*†‡¹²³]|\(?\d\)?[/.]? +\S+ \S|.*: |.*\w\w\w\.$|(\S+ ){5}"
-)
+_NOTE = re.compile(r"(?i)(sources?|notes?|footnotes?)\b|[#*†‡¹²³]|\(?\d\)?[/.]? +\S+ \S|.*: |.*\w\w\w\.$|(\S+ ){5}")
 _INVISIBLE = " \t\r\n\xa0\u2007\u202f\u3000\u200b\ufeff"
 
 
@@ -41,11 +39,7 @@ def _header_position(rows: list[Row], typical: int) -> int:
     ):
         return position - 1  # a header that leaves some columns unnamed
     numeric = any(_has_number(row) for row in rows[position + 1 : position + 50])
-    while (
-        numeric
-        and _filled(rows[position + 1]) > _filled(rows[position])
-        and not _has_number(rows[position + 1])
-    ):
+    while numeric and _filled(rows[position + 1]) > _filled(rows[position]) and not _has_number(rows[position + 1]):
         if any(str(cell).casefold() in MISSING for cell in rows[position + 1][1] if cell != ""):
             break
         position += 1
@@ -96,9 +90,7 @@ def find_table(grid: Grid, name: str, header_row: int | None, notes: list[str]) 
     ):
         if skipped:
             text = next(str(cell) for cell in skipped[0][1] if cell != "")
-            notes.append(
-                f"{name}: skipped row {listing((n for n, _ in skipped), quote=False)} {what} ('{text[:50]}')."
-            )
+            notes.append(f"{name}: skipped row {listing((n for n, _ in skipped), quote=False)} {what} ('{text[:50]}').")
     body = [row for row in body[:end] if row[1] != head]
     if not body:
         raise InputError(f"{name} has no rows of data.")
@@ -107,9 +99,7 @@ def find_table(grid: Grid, name: str, header_row: int | None, notes: list[str]) 
             f"{name}, row {listing(long, quote=False)}: more cells than the header in row {rows[position][0]} has. Put "
             "quotes around values that hold the separator, or name the header's row with --header-row."
         )
-    if short := [
-        n for n, cells in body if len(cells) < len(head) and any(cell != "" for cell in head[len(cells) :])
-    ]:
+    if short := [n for n, cells in body if len(cells) < len(head) and any(cell != "" for cell in head[len(cells) :])]:
         notes.append(
             f"{name}, row {listing(short, quote=False)}: fewer cells than the header; the last are taken as blank."
         )

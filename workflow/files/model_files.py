@@ -68,9 +68,7 @@ class ModelFile:
             ) from None
         except Exception as error:
             lines = [
-                frame.lineno or 1
-                for frame in traceback.extract_tb(error.__traceback__)
-                if frame.filename == self.name
+                frame.lineno or 1 for frame in traceback.extract_tb(error.__traceback__) if frame.filename == self.name
             ]
             reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             if isinstance(error, KeyError) and tables and "pandas" in traceback.format_exc():
@@ -98,9 +96,7 @@ class ModelFile:
     def convert(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """Check the options' names, turn text into the types that `build` declares, and read files."""
         parameters = inspect.signature(self.builder()).parameters
-        offered = {
-            n: p for n, p in parameters.items() if p.kind == p.KEYWORD_ONLY or p.default is not p.empty
-        }
+        offered = {n: p for n, p in parameters.items() if p.kind == p.KEYWORD_ONLY or p.default is not p.empty}
         for name in options if not any(p.kind == p.VAR_KEYWORD for p in parameters.values()) else ():
             choose(name, offered, f"option of {self.name}:")
         return {name: _convert(name, value, offered.get(name)) for name, value in options.items()}
@@ -112,9 +108,7 @@ class ModelFile:
             signature.bind(*tables, **options)
         except TypeError as error:
             wanted = [
-                n
-                for n, p in signature.parameters.items()
-                if p.kind == p.POSITIONAL_OR_KEYWORD and p.default is p.empty
+                n for n, p in signature.parameters.items() if p.kind == p.POSITIONAL_OR_KEYWORD and p.default is p.empty
             ]
             problem = f"takes {len(wanted)} table(s) ({', '.join(wanted)}), and was given {len(tables)}"
             raise InputError(
@@ -122,9 +116,7 @@ class ModelFile:
             ) from None
         model = self._guarded(lambda: builder(*tables, **options), tables)
         if not isinstance(model, Model):
-            raise InputError(
-                f"build() in {self.name} must return a HierarchicalNormal, not {type(model).__name__}."
-            )
+            raise InputError(f"build() in {self.name} must return a HierarchicalNormal, not {type(model).__name__}.")
         return model
 
 
@@ -137,9 +129,7 @@ def _convert(name: str, value: Any, parameter: inspect.Parameter | None) -> Any:
     words = set(re.findall(r"\w+", declared))
     if isinstance(value, str) and value.casefold() == "none" and "None" in words:
         return None
-    if "DataFrame" in words and (
-        isinstance(value, str | os.PathLike) or type(value).__module__.startswith("polars")
-    ):
+    if "DataFrame" in words and (isinstance(value, str | os.PathLike) or type(value).__module__.startswith("polars")):
         table = load_table(value)
         announce(table, totals=False)
         return table

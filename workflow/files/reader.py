@@ -18,7 +18,8 @@ from .grids import MOST_BYTES, check_rows, decode, sheet_grid, text_grid
 from .layout import find_table
 
 _TOTAL = re.compile(
-    r"(?i)((grand|sub|national|state|us|u\.s\.)[ -]?)?totals?\b.*|all( \w+s)?|sum|overall|average|nation(al|wide)?( average)?"
+    r"(?i)((grand|sub|national|state|us|u\.s\.)[ -]?)?totals?\b.*|all( "
+    r"\w+s)?|sum|overall|average|nation(al|wide)?( average)?"
     r"|united states|u\.s\.a?\.?|usa?"
 )
 
@@ -52,9 +53,7 @@ def read_table(
         header_row: The header's row number, counted from 1, where it is not found.
         drop_rows: Labels of rows to leave out, such as a total.
     """
-    (table,) = without_rows(
-        [load_table(source, ReadOptions(sheet, encoding, decimal, header_row))], names(drop_rows)
-    )
+    (table,) = without_rows([load_table(source, ReadOptions(sheet, encoding, decimal, header_row))], names(drop_rows))
     announce(table)
     return table
 
@@ -97,14 +96,8 @@ def _from_frame(frame: Any) -> pd.DataFrame:
     if type(frame).__module__.startswith("polars"):
         frame = (frame.collect() if hasattr(frame, "collect") else frame).to_pandas()
     if not isinstance(frame, pd.DataFrame):
-        raise InputError(
-            f"A table is a file's path, or a pandas or Polars DataFrame, not a {type(frame).__name__}."
-        )
-    named = [
-        name
-        for name in frame.index.names
-        if name is not None and name != FILE_ROW and name not in frame.columns
-    ]
+        raise InputError(f"A table is a file's path, or a pandas or Polars DataFrame, not a {type(frame).__name__}.")
+    named = [name for name in frame.index.names if name is not None and name != FILE_ROW and name not in frame.columns]
     return frame.reset_index(named) if named else frame
 
 
@@ -127,9 +120,7 @@ def _read_file(path: Path, options: ReadOptions, notes: list[str]) -> tuple[pd.D
     }
     for option in ("sheet", "encoding", "header_row"):
         if getattr(options, option) is not None and option not in applies.get(kind, []):
-            raise InputError(
-                f"--{option.replace('_', '-')} does not apply to {path.name}, which is a {kind} file."
-            )
+            raise InputError(f"--{option.replace('_', '-')} does not apply to {path.name}, which is a {kind} file.")
     if kind in ("text", "gal"):
         text = decode(path.read_bytes(), path.name, options.encoding, notes)
         if kind == "gal":
@@ -138,26 +129,18 @@ def _read_file(path: Path, options: ReadOptions, notes: list[str]) -> tuple[pd.D
         return find_table(grid, path.name, options.header_row, notes), grid.delimiter, False
     try:
         if kind == "xlsx":
-            return (
-                find_table(sheet_grid(path, options.sheet), path.name, options.header_row, notes),
-                "",
-                False,
-            )
+            return (find_table(sheet_grid(path, options.sheet), path.name, options.header_row, notes), "", False)
         table = _from_frame(_read_typed(path, kind, options.encoding, notes))
     except (InputError, MemoryError):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
-        raise InputError(
-            f"{path.name} cannot be read as a {kind} file; it may be damaged ({error})."
-        ) from None
+        raise InputError(f"{path.name} cannot be read as a {kind} file; it may be damaged ({error}).") from None
     return table.set_axis(pd.RangeIndex(1, len(table) + 1, name=FILE_ROW)), "", True
 
 
 def _kind(path: Path, head: bytes) -> str:
     if head.startswith(b"\xd0\xcf\x11\xe0") or path.suffix.lower() in (".ods", ".xlsb"):
-        raise InputError(
-            f"{path.name} is an old, protected or other kind of workbook. Save it as xlsx or CSV."
-        )
+        raise InputError(f"{path.name} is an old, protected or other kind of workbook. Save it as xlsx or CSV.")
     if head.startswith((b"PK\x03\x04", b"PAR1")):
         return "xlsx" if head.startswith(b"PK") else "Parquet"
     kinds = {".parquet": "Parquet", ".dta": "Stata", ".sas7bdat": "SAS", ".xpt": "SAS", ".gal": "gal"}
@@ -198,18 +181,14 @@ def _gal(text: str, name: str) -> pd.DataFrame:
     except (ValueError, IndexError):
         position = -1
     if position != len(tokens):
-        raise InputError(
-            f"{name} is not a whole GAL file: its counts of areas and neighbours do not match its lists."
-        )
+        raise InputError(f"{name} is not a whole GAL file: its counts of areas and neighbours do not match its lists.")
     return pd.DataFrame(pairs, columns=["area", "neighbour"], dtype=object)
 
 
 def _label_cells(table: pd.DataFrame) -> pd.DataFrame:
     columns = [name for name in table.columns if table[name].dtype.kind != "f" or name == table.columns[0]]
     used = set(origin(table).used)
-    cells = pd.DataFrame(
-        {name: as_typed(table, name).astype(str).to_numpy() for name in columns}, index=table.index
-    )
+    cells = pd.DataFrame({name: as_typed(table, name).astype(str).to_numpy() for name in columns}, index=table.index)
     origin(table).used = used
     return cells
 
@@ -222,8 +201,7 @@ def without_rows(tables: list[pd.DataFrame], labels: list[str]) -> list[pd.DataF
             for t in tables
         ]
         found = [
-            own.apply(lambda c, label=label: c.str.casefold() == str(label).casefold()).any(axis=1)
-            for own in cells
+            own.apply(lambda c, label=label: c.str.casefold() == str(label).casefold()).any(axis=1) for own in cells
         ]
         if not any(rows.any() for rows in found):
             known = pd.unique(np.concatenate([own.to_numpy().ravel()[:5000] for own in cells]))

@@ -23,11 +23,7 @@ def find_column(table: pd.DataFrame, wanted: str) -> str | None:
         return wanted
     own = [name for name in table.columns if name not in origin(table).headers]
     marked = _FOOTNOTE.search(wanted)  # 'x 2' may be no footnote, and must not match 'x 1'
-    alike = [
-        n
-        for n in own
-        if plain_name(n) == plain_name(wanted) and (not marked or n.endswith(marked[0].strip()))
-    ]
+    alike = [n for n in own if plain_name(n) == plain_name(wanted) and (not marked or n.endswith(marked[0].strip()))]
     return alike[0] if len(alike) == 1 else None
 
 
@@ -49,13 +45,9 @@ def assign_roles(tables: list[pd.DataFrame], roles: Mapping[str, str]) -> list[p
             if counts[plain_name(n)] == 1 and plain_name(n) not in ("", *table.columns)
         }
         chosen = {role: found for role, column in roles.items() if (found := find_column(table, column))}
-        aliases |= {
-            role + HIDDEN: role for role, column in chosen.items() if role != column and role in table.columns
-        }
+        aliases |= {role + HIDDEN: role for role, column in chosen.items() if role != column and role in table.columns}
         origin(table).chosen |= set(chosen)
-        origin(table).headers |= {
-            role: column for role, column in (aliases | chosen).items() if role != column
-        }
+        origin(table).headers |= {role: column for role, column in (aliases | chosen).items() if role != column}
         result = pd.DataFrame(
             {name: table[column] for name, column in ({n: n for n in table} | aliases | chosen).items()}
         )

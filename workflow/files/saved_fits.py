@@ -26,8 +26,7 @@ def to_datatree(fit: Posterior) -> xr.DataTree:
     sample = {"chain": np.arange(chains), "draw": np.arange(draws)}
     coords: dict = dict(sample)
     variables: dict = {
-        p.variable: (("chain", "draw"), fit.parameters[:, :, k])
-        for k, p in enumerate(model.system.parameters)
+        p.variable: (("chain", "draw"), fit.parameters[:, :, k]) for k, p in enumerate(model.system.parameters)
     }
     for target in model.targets.values():
         variables[target.name] = (("chain", "draw", target.dimension), fit.values[target.name])
@@ -42,9 +41,7 @@ def to_datatree(fit: Posterior) -> xr.DataTree:
     seen = model.observations
     rows = {"observation": (seen["source"] + ": " + seen["label"]).to_numpy(dtype=object)}
     groups = {
-        "posterior": xr.Dataset(
-            variables, coords, {"inference_library": "composae", "sample_dims": ["chain", "draw"]}
-        ),
+        "posterior": xr.Dataset(variables, coords, {"inference_library": "composae", "sample_dims": ["chain", "draw"]}),
         "observed_data": xr.Dataset({"y": ("observation", seen["value"].to_numpy())}, rows),
         "constant_data": xr.Dataset({"se": ("observation", seen["se"].to_numpy())}, rows),
     }
@@ -110,9 +107,7 @@ def write_posterior(fit: Posterior, path: Path) -> None:
         "checksums": _checksums(fit),
     }
     tree = to_datatree(fit)
-    tree["composae"] = xr.Dataset(
-        {"model": ("byte", np.frombuffer(codec.encode(fit.model, record), np.uint8))}
-    )
+    tree["composae"] = xr.Dataset({"model": ("byte", np.frombuffer(codec.encode(fit.model, record), np.uint8))})
     with _PatientFile(path, "w+") as stream:
         try:
             tree.to_netcdf(stream, engine="h5netcdf")
@@ -127,27 +122,24 @@ def read_posterior(source: str | os.PathLike) -> Posterior:
         recover(path)
         path /= FILE_NAME
     if not path.is_file():
-        raise InputError(
-            f"There is no saved fit at '{path}'. Give the folder that `composae fit --out` wrote."
-        )
+        raise InputError(f"There is no saved fit at '{path}'. Give the folder that `composae fit --out` wrote.")
     try:
         with path.open("rb") as stream, xr.open_datatree(stream, engine="h5netcdf", cache=False) as tree:
             return _restore(tree, path)
     except (InputError, MemoryError, PermissionError):
         raise
     except Exception as error:  # HDF5, zip and JSON each have errors of their own
-        raise InputError(
-            f"'{path}' is damaged and cannot be read ({type(error).__name__}: {error})."
-        ) from None
+        raise InputError(f"'{path}' is damaged and cannot be read ({type(error).__name__}: {error}).") from None
 
 
-def _restore(tree: xr.DataTree, path: Path) -> Posterior:
+def _restore(tree: Any, path: Path) -> Posterior:
     version = tree.attrs.get("composae_format_version")
     if version is None:
         raise InputError(f"'{path}' was not written by composae.")
     if version > FORMAT_VERSION:
         raise InputError(
-            f"'{path}' has format version {version}, from a newer composae; this one reads up to {FORMAT_VERSION}. Upgrade composae."
+            f"'{path}' has format version {version}, from a newer composae; "
+            f"this one reads up to {FORMAT_VERSION}. Upgrade composae."
         )
     model, record = codec.decode(tree["composae"]["model"].values.tobytes())
     posterior = tree["posterior"]
@@ -155,8 +147,7 @@ def _restore(tree: xr.DataTree, path: Path) -> Posterior:
     for k, parameter in enumerate(model.system.parameters):
         parameters[:, :, k] = posterior[parameter.variable].values
     values = {
-        name: posterior[name].values
-        for name in [*model.targets, *([COEFFICIENTS] if model.coefficients else [])]
+        name: posterior[name].values for name in [*model.targets, *([COEFFICIENTS] if model.coefficients else [])]
     }
     stats = (
         {str(name): value.values for name, value in tree["sample_stats"].data_vars.items()}

@@ -52,9 +52,7 @@ def _write_sheet(table: pd.DataFrame, path: Path) -> None:
         for column, name in enumerate(table.columns):
             sheet.set_column(column, column, max(12, len(name) + 2))
             sheet.write_string(0, column, name, bold)
-            for row, (value, blank) in enumerate(
-                zip(table[name].tolist(), table[name].isna(), strict=True), 1
-            ):
+            for row, (value, blank) in enumerate(zip(table[name].tolist(), table[name].isna(), strict=True), 1):
                 if isinstance(value, str):
                     sheet.write_string(row, column, value, text)
                 elif not blank:

@@ -56,12 +56,8 @@ def pit(fit: Fit) -> Figure:
     figure, axes = panels(max(len(sources), 1), 3, 2.8)
     for (source, own), axis in zip(sources, axes, strict=False):
         grid, lower, upper = ecdf_band(len(own))
-        axis.fill_between(
-            grid, lower, upper, color=MODEL, alpha=0.15, lw=0, label="99% band for a right model"
-        )
-        axis.plot(
-            grid, np.searchsorted(np.sort(own["pit"]), grid) / len(own) - grid, color=MODEL, label="observed"
-        )
+        axis.fill_between(grid, lower, upper, color=MODEL, alpha=0.15, lw=0, label="99% band for a right model")
+        axis.plot(grid, np.searchsorted(np.sort(own["pit"]), grid) / len(own) - grid, color=MODEL, label="observed")
         axis.set(title=short(source), xlabel="leave-one-out PIT", ylabel="cumulative share minus uniform")
     if sources:
         legend(figure, axes[0])

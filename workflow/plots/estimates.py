@@ -48,18 +48,12 @@ def _latest(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     return table[table["time"] == time].assign(label=lambda own: own["unit"]), f" in {time}"
 
 
-def _by_row(
-    table: pd.DataFrame, order: str, title: str, columns: int = 1
-) -> tuple[Figure, list[Any], pd.DataFrame]:
+def _by_row(table: pd.DataFrame, order: str, title: str, columns: int = 1) -> tuple[Figure, list[Any], pd.DataFrame]:
     """Axes with a line for each domain, or for an even selection where there are many."""
     shown = table.sort_values(order).iloc[spaced(len(table), MOST_ROWS)]
     figure, axes = panels(columns, columns, 1.4 + 0.14 * len(shown), sharey=True)
     label_rows(axes[0], shown["label"])
-    note = (
-        f" ({len(shown)} of {len(table):,} domains, evenly spaced in order)"
-        if len(shown) < len(table)
-        else ""
-    )
+    note = f" ({len(shown)} of {len(table):,} domains, evenly spaced in order)" if len(shown) < len(table) else ""
     figure.supxlabel(title + note, fontsize=9.5)
     return figure, axes, shown
 
@@ -70,15 +64,11 @@ def intervals(fit: Fit, target: str | None = None) -> Figure:
     table, raw = rows_of(fit, target)
     table, when = _latest(table)
     level = fit.reporting.level
-    figure, (axis,), shown = _by_row(
-        table, "mean", f"{table['target'].iloc[0]}{when}, with {level:.0%} intervals"
-    )
+    figure, (axis,), shown = _by_row(table, "mean", f"{table['target'].iloc[0]}{when}, with {level:.0%} intervals")
     at = np.arange(len(shown))
     if shown["direct"].notna().any():
         reach = ndtri(interval_levels(level)[1]) * shown["direct_se"]
-        axis.errorbar(
-            shown["direct"], at + 0.18, xerr=reach, fmt="o", ms=2.5, lw=0.8, color=DIRECT, label=raw
-        )
+        axis.errorbar(shown["direct"], at + 0.18, xerr=reach, fmt="o", ms=2.5, lw=0.8, color=DIRECT, label=raw)
     axis.hlines(at - 0.12, shown["lower"], shown["upper"], color=MODEL, lw=1.8)
     axis.plot(shown["mean"], at - 0.12, "o", ms=4, color=MODEL, label="model estimate")
     legend(figure, axis)
@@ -104,12 +94,7 @@ def precision(fit: Fit, target: str | None = None) -> Figure:
     shown, (figure, (axis,)) = table.iloc[spaced(len(table), MOST_POINTS)], panels()
     axis.plot(shown["direct_se"], shown["sd"], "o", ms=4 if len(shown) < 300 else 2, alpha=0.7, color=MODEL)
     axis.axline((0, 0), slope=1, color=RULE, lw=0.8, ls="--", label="no gain")
-    axis.set(
-        xlabel=f"standard error of the {raw}",
-        ylabel="standard deviation of the model estimate",
-        xlim=0,
-        ylim=0,
-    )
+    axis.set(xlabel=f"standard error of the {raw}", ylabel="standard deviation of the model estimate", xlim=0, ylim=0)
     axis.legend()
     return figure
 
@@ -121,15 +106,9 @@ def spread(fit: Fit, target: str | None = None) -> Figure:
     table, when = _latest(table)
     values = fit.draws(target).values
     truth = values[np.ix_(spaced(len(values), 200), table.index)].ravel()
-    sets = [
-        (raw, "direct", DIRECT),
-        ("posterior mean", "mean", MODEL),
-        ("constrained", "constrained", CONSTRAINED),
-    ]
+    sets = [(raw, "direct", DIRECT), ("posterior mean", "mean", MODEL), ("constrained", "constrained", CONSTRAINED)]
     sets = [entry for entry in sets if table[entry[1]].notna().any()]
-    pooled = np.concatenate(
-        [np.quantile(truth, [0.005, 0.995]), *(table[column].dropna() for _, column, _ in sets)]
-    )
+    pooled = np.concatenate([np.quantile(truth, [0.005, 0.995]), *(table[column].dropna() for _, column, _ in sets)])
     bins = np.histogram_bin_edges(pooled, int(np.clip(2 * len(table) ** 0.5, 8, 40)))
     figure, axes = panels(len(sets), 3, 3.0, sharex=True, sharey=True)
     for axis, (name, column, colour) in zip(axes, sets, strict=True):

@@ -13,10 +13,7 @@ from .style import MODEL, RULE, label_rows, legend, panels, short, styled
 @styled
 def study_scores(study: Study) -> Figure:
     scores = study.scores[study.scores["score"] != "domains"]
-    estimators, ideals = (
-        list(scores["estimator"].unique())[::-1],
-        {"coverage": study.level, "spread_ratio": 1.0},
-    )
+    estimators, ideals = (list(scores["estimator"].unique())[::-1], {"coverage": study.level, "spread_ratio": 1.0})
     groups = list(scores.groupby("score", sort=False))
     figure, axes = panels(len(groups), 3, 2.5, sharey=True)
     for axis, (score, own) in zip(axes, groups, strict=True):
@@ -28,8 +25,7 @@ def study_scores(study: Study) -> Figure:
         axis.grid(axis="y", alpha=0.3)
     label_rows(axes[0], estimators)
     figure.supxlabel(
-        f"{study.replicates} simulated data sets. Bars are two Monte Carlo errors; dashes mark the ideal.",
-        fontsize=9.5,
+        f"{study.replicates} simulated data sets. Bars are two Monte Carlo errors; dashes mark the ideal.", fontsize=9.5
     )
     return figure
 
@@ -42,9 +38,7 @@ def calibration_ranks(calibration: Calibration) -> Figure:
     for axis, name in zip(axes, ranks, strict=True):
         cumulative = np.append(0, np.bincount(ranks[name], minlength=KEPT + 1).cumsum()) / len(ranks)
         axis.fill_between(grid, lower, upper, color=MODEL, alpha=0.15, lw=0, label="99% band over all panels")
-        axis.plot(
-            grid, cumulative - grid, color=MODEL, lw=1, label="cumulative share of ranks, minus uniform"
-        )
+        axis.plot(grid, cumulative - grid, color=MODEL, lw=1, label="cumulative share of ranks, minus uniform")
         axis.set_title(short(name, 26), fontsize=8.5)
     legend(figure, axes[0])
     return figure

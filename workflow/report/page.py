@@ -25,12 +25,8 @@ _SAME_UNITS = ["uncorrected", "direct", "direct_se", "mean", "sd", "lower", "upp
 
 @cache
 def _templates() -> jinja2.Environment:
-    loader = jinja2.FunctionLoader(
-        lambda name: (resources.files("composae.report") / name).read_text(encoding="utf-8")
-    )
-    environment = jinja2.Environment(
-        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
+    loader = jinja2.FunctionLoader(lambda name: (resources.files("composae.report") / name).read_text(encoding="utf-8"))
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False}
     return environment
 
@@ -38,9 +34,7 @@ def _templates() -> jinja2.Environment:
 def table(frame: pd.DataFrame, most_bytes: int = 10**6, same_units: bool = False) -> dict[str, Any]:
     """A frame as formatted cells, cut to a size that a browser handles."""
     places = (
-        decimals(frame["sd"].to_numpy(), 2)
-        if same_units and frame["sd"].gt(1e-9 * frame["mean"].abs()).any()
-        else None
+        decimals(frame["sd"].to_numpy(), 2) if same_units and frame["sd"].gt(1e-9 * frame["mean"].abs()).any() else None
     )
     columns = [format_column(frame[name], places if name in _SAME_UNITS else None) for name in frame.columns]
     rows = list(zip(*columns, strict=True))
@@ -68,9 +62,7 @@ def _estimate_tables(fit: Fit, uncorrected: pd.Series | None) -> dict[str, dict[
     for name in (first, *sorted(others, key=lambda name: len(frames[name]))):
         frame = frames[name].drop(columns=[] if frames[name]["predicted"].any() else "predicted")
         frame = frame if fit.model.transform else frame.drop(columns="median")
-        found[name] = table(
-            frame, max(left - 300_000 * bool(others and name == first), 20_000), same_units=True
-        )
+        found[name] = table(frame, max(left - 300_000 * bool(others and name == first), 20_000), same_units=True)
         left -= sum(len("".join(row)) + 3 * len(row) for row in found[name]["rows"])
     return {name: found[name] for name in frames}
 
@@ -105,19 +97,13 @@ def render(fit: Fit) -> str:
         "chain_ranks": len(fit.parameters) > 1,
         "energy": "energy" in fit.stats,
     }
-    diagnostics = (
-        summary(monitored(fit), kind="diagnostics", round_to="none").rename_axis("parameter").reset_index()
-    )
+    diagnostics = summary(monitored(fit), kind="diagnostics", round_to="none").rename_axis("parameter").reset_index()
     largest = checks.residuals.dropna(subset="residual").sort_values("residual", key=abs, ascending=False)
     largest = largest.head(int(np.clip(largest["outlier"].sum(), 5, 50)))
     spread = fit.draws().spread(
         **({raw: rows["direct"].to_numpy()} if measured else {}), constrained=rows["constrained"].to_numpy()
     )
-    shown = (
-        None
-        if parts is None
-        else parts.drop(columns=[c for c in parts if c.startswith("value_") or c == "scale"])
-    )
+    shown = None if parts is None else parts.drop(columns=[c for c in parts if c.startswith("value_") or c == "scale"])
     return (
         _templates()
         .get_template("report.html")
@@ -135,9 +121,7 @@ def render(fit: Fit) -> str:
             unchecked=int(checks.residuals["residual"].isna().sum()),
             unreliable=int((checks.residuals["pareto_k"] > 0.7).sum()),
             pictures={name: _picture(getattr(plots, name), fit) for name, needed in wanted.items() if needed},
-            estimates=_estimate_tables(
-                fit, rows["direct"] if measured and raw != "direct estimate" else None
-            ),
+            estimates=_estimate_tables(fit, rows["direct"] if measured and raw != "direct estimate" else None),
             explanation=None if shown is None else table(shown, _TABLE_BYTES["explanation"]),
             spread=table(spread.drop(columns="domains").replace({"estimator": {"mean": "model estimate"}})),
             largest=table(largest[["source", "label", "value", "expected", "residual", "outlier"]]),

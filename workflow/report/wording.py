@@ -46,7 +46,9 @@ def gain(rows: pd.DataFrame, raw: str) -> str:
     if raw != "direct estimate" or np.isnan(ratio):
         return ""
     if ratio > 0.97:
-        return "The model estimates are about as precise as the direct ones: the domains have little to lend one another."
+        return (
+            "The model estimates are about as precise as the direct ones: the domains have little to lend one another."
+        )
     return (
         f"For the typical domain the model's uncertainty is {1 - ratio:.0%} smaller than the direct estimate's, "
         f"as if its sample were {ratio**-2:.1f} times as large."
@@ -75,8 +77,7 @@ def worked_example(fit: Fit, parts: pd.DataFrame) -> str:
 
 def _combination(measures: dict[str, float]) -> str:
     terms = [
-        f"{'−' if c < 0 else '+'} {'' if abs(c) == 1 else f'{abs(c):g} × '}true {name}"
-        for name, c in measures.items()
+        f"{'−' if c < 0 else '+'} {'' if abs(c) == 1 else f'{abs(c):g} × '}true {name}" for name, c in measures.items()
     ]
     return " ".join(terms).removeprefix("+ ") or "A X"
 

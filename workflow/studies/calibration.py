@@ -70,9 +70,7 @@ class _Replicate:
         kept = spaced(count, KEPT)
         values = np.vstack([outputs.T, samples.outputs.reshape(count, -1)[kept]])
         natural = np.vstack([space.natural(point), samples.parameters.reshape(count, space.size)[kept]])
-        quantities = {
-            parameter.variable: natural[:, k] for k, parameter in enumerate(model.system.parameters)
-        }
+        quantities = {parameter.variable: natural[:, k] for k, parameter in enumerate(model.system.parameters)}
         if space.size:  # this one depends on the data, so it also catches a sampler that ignores them
             marginal = Marginal(model.system)
             quantities["log likelihood"] = marginal.log_likelihood(marginal.space.coordinates(natural))
@@ -112,9 +110,7 @@ def calibrate(
     if chains * (settings.draws or 0) < 2 * KEPT:
         raise InputError(f"Calibration needs at least {2 * KEPT} draws over all the chains.")
     if out is not None:
-        check_folder(
-            Path(out), ["calibration.csv", "calibration_ranks.csv", "failures.csv", "calibration.png"]
-        )
+        check_folder(Path(out), ["calibration.csv", "calibration_ranks.csv", "failures.csv", "calibration.png"])
     built = prepare(model, tables, **inputs)[0]
     prior_point(Marginal(built.system).space, np.random.default_rng(0))  # refuses an improper prior
     key = fingerprint("calibration", digest(built), sampler, [seed, draws, tune, chains])
@@ -122,12 +118,6 @@ def calibrate(
     outcomes = run_replicates(
         job, replicates, key, None if out is None else Path(out), settings.cores, scheduler, settings.progress
     )
-    ranks = (
-        pd.DataFrame([outcome.value for outcome in outcomes if outcome.error is None])
-        .dropna(axis=1)
-        .astype(int)
-    )
-    tests = pd.DataFrame(
-        {"quantity": ranks.columns, "p": [p_value(ranks[name].to_numpy()) for name in ranks]}
-    )
+    ranks = pd.DataFrame([outcome.value for outcome in outcomes if outcome.error is None]).dropna(axis=1).astype(int)
+    tests = pd.DataFrame({"quantity": ranks.columns, "p": [p_value(ranks[name].to_numpy()) for name in ranks]})
     return Calibration(ranks, tests, failures_table(outcomes), key)

@@ -59,9 +59,7 @@ class _GroupFit:
         label, tables = self.labels[index], []
         for table in self.recipe.tables:
             column = find_column(table, self.by)
-            tables.append(
-                table if column is None else with_own_origin(table[row_labels(table, [column]) == label])
-            )
+            tables.append(table if column is None else with_own_origin(table[row_labels(table, [column]) == label]))
         with collect_notes() as notes:
             model = replace(self.recipe, tables=tables).build()
             model, reporting = revise(model, Reporting(within=model.within), *self.reporting)
@@ -76,9 +74,8 @@ class _GroupFit:
 
 def _folder_name(label: str) -> str:
     """Safe on any file system, and distinct even where case is ignored."""
-    return f"{re.sub(r'[^0-9A-Za-z]+', '-', label).strip('-')[:40]}-{hashlib.sha256(label.encode()).hexdigest()[:6]}".lstrip(
-        "-"
-    )
+    readable = re.sub(r"[^0-9A-Za-z]+", "-", label).strip("-")[:40]
+    return f"{readable or 'group'}-{hashlib.sha256(label.encode()).hexdigest()[:6]}"
 
 
 def _content(value: Any) -> Any:
@@ -135,8 +132,7 @@ def fit_by(
         )
     labels = sorted({label for own in found for label in own}, key=natural)
     joins = [
-        load_table(table)
-        for table in ([] if join is None else join if isinstance(join, list | tuple) else [join])
+        load_table(table) for table in ([] if join is None else join if isinstance(join, list | tuple) else [join])
     ]
     job = _GroupFit(
         recipe,
@@ -177,11 +173,7 @@ def fit_by(
     def record(label: str, fit: Fit, extra: dict[str, pd.DataFrame]) -> None:
         parts[label] = {"estimates": fit.estimates, "components": fit.components, **extra}
         folder = "" if out is None else folders[label].relative_to(out).as_posix()
-        rows[label] = (
-            "converged" if fit.converged else "not converged",
-            " ".join([fit.verdict, *fit.notes]),
-            folder,
-        )
+        rows[label] = ("converged" if fit.converged else "not converged", " ".join([fit.verdict, *fit.notes]), folder)
         if out is None:
             fits[label] = fit
 
@@ -190,7 +182,7 @@ def fit_by(
             record(label, fit, job.extra(fit))
     with closing(
         run(job, [k for k, label in enumerate(labels) if label not in rows], settings.cores, scheduler)
-    ) as outcomes:  # type: ignore[type-var]
+    ) as outcomes:
         for outcome in outcomes:
             label = labels[outcome.index]
             if outcome.error:
@@ -209,38 +201,27 @@ def fit_by(
     if out is not None:
         named = {**result.tables, "groups": result.groups}
         files: dict[str, Writer] = {
-            f"{name}.{kind}": partial(write_table, table)
-            for name, table in named.items()
-            for kind in ("csv", format)
+            f"{name}.{kind}": partial(write_table, table) for name, table in named.items() for kind in ("csv", format)
         }
         publish(Path(out), files, key)
     return result
 
 
-def _combine(
-    by: str, labels: list[str], rows: dict[str, Any], parts: dict[str, Any], fits: dict[str, Fit]
-) -> ManyFits:
+def _combine(by: str, labels: list[str], rows: dict[str, Any], parts: dict[str, Any], fits: dict[str, Fit]) -> ManyFits:
     done = [label for label in labels if label in parts]
-    taken = {column for table in parts[done[0]].values() for column in table} | {
-        "status",
-        "message",
-        "folder",
-    }
+    taken = {column for table in parts[done[0]].values() for column in table} | {"status", "message", "folder"}
     name = f"{by}_group" if by in taken else by
     tables = {
-        kind: pd.concat(
-            {label: parts[label][kind] for label in done if kind in parts[label]}, names=[name, None]
-        )
+        kind: pd.concat({label: parts[label][kind] for label in done if kind in parts[label]}, names=[name, None])
         .reset_index(name)
         .reset_index(drop=True)
         for kind in dict.fromkeys(kind for label in done for kind in parts[label])
     }
-    groups = pd.DataFrame(
-        [(label, *rows[label]) for label in labels], columns=[name, "status", "message", "folder"]
-    )
+    groups = pd.DataFrame([(label, *rows[label]) for label in labels], columns=[name, "status", "message", "folder"])
     for status in ("failed", "not converged"):
         if len(bad := groups[groups["status"] == status]):
             note(
-                f"{len(bad)} of {len(groups)} groups {status}; all are listed in the groups table. '{bad[name].iloc[0]}': {bad['message'].iloc[0]}"
+                f"{len(bad)} of {len(groups)} groups {status}; all are listed in the groups table. "
+                f"'{bad[name].iloc[0]}': {bad['message'].iloc[0]}"
             )
     return ManyFits(groups, tables, {label: fits[label] for label in done if label in fits})

@@ -31,7 +31,8 @@ def failures_table(outcomes: list[Outcome]) -> pd.DataFrame:
     failed = [(outcome.index, outcome.error) for outcome in outcomes if outcome.error]
     if failed:
         note(
-            f"{len(failed)} of {len(outcomes)} replicates failed, and are listed in the failures. The first said: {failed[0][1]}"
+            f"{len(failed)} of {len(outcomes)} replicates failed, and are listed in the failures. "
+            f"The first said: {failed[0][1]}"
         )
     return pd.DataFrame(failed, columns=["replicate", "error"])
 
@@ -46,9 +47,7 @@ def save_results(
 ) -> list[Path]:
     check_format(format)
     files: dict[str, Writer] = {
-        f"{name}.{kind}": partial(write_table, table)
-        for name, table in tables.items()
-        for kind in ("csv", format)
+        f"{name}.{kind}": partial(write_table, table) for name, table in tables.items() for kind in ("csv", format)
     }
     files[picture] = lambda path: plot().savefig(path, dpi=110)
     publish(Path(folder), files, f"{run}-{format}")

@@ -4,9 +4,10 @@ import hashlib
 import json
 import os
 import pickle
+import signal
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import as_completed
 from contextlib import closing
 from dataclasses import dataclass
@@ -42,9 +43,7 @@ def _run_piece(job: Job, index: int) -> Outcome:
         with threads(1), collect_notes():
             return Outcome(index, job(index))
     except Exception as error:  # whatever failed, it is reported and the other pieces go on
-        return Outcome(
-            index, error=str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        )
+        return Outcome(index, error=str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
 
 
 def _run_packed(packed: bytes, index: int) -> Outcome:
@@ -56,7 +55,6 @@ def _run_packed(packed: bytes, index: int) -> Outcome:
 
 def _follow_parent(parent: int) -> None:
     """Leave Ctrl-C to the parent, and exit if it is killed."""
-    import signal
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -70,9 +68,7 @@ def _follow_parent(parent: int) -> None:
 def _in_processes(packed: bytes, indices: Sequence[int], cores: int) -> Iterator[Outcome]:
     import loky
 
-    pool = loky.ProcessPoolExecutor(
-        min(cores, len(indices)), initializer=_follow_parent, initargs=(os.getpid(),)
-    )
+    pool = loky.ProcessPoolExecutor(min(cores, len(indices)), initializer=_follow_parent, initargs=(os.getpid(),))
     try:
         for future in as_completed(pool.submit(_run_packed, packed, index) for index in indices):
             yield future.result()
@@ -98,9 +94,7 @@ def _on_cluster(packed: bytes, indices: Sequence[int], address: str) -> Iterator
             client.wait_for_workers(1, timeout=60)
         except TimeoutError:
             raise InputError(f"The scheduler at '{address}' has had no worker for a minute.") from None
-        shared = client.submit(
-            bytes, packed
-        )  # a task, unlike scattered data, survives the loss of its worker
+        shared = client.submit(bytes, packed)  # a task, unlike scattered data, survives the loss of its worker
         futures = {client.submit(_run_packed, shared, index, pure=False): index for index in indices}
         for future in distributed.as_completed(futures, loop=client.loop):
             index = futures.pop(future)
@@ -113,7 +107,7 @@ def _on_cluster(packed: bytes, indices: Sequence[int], address: str) -> Iterator
             yield outcome
 
 
-def run(job: Job, indices: Sequence[int], cores: int, scheduler: str | None) -> Iterator[Outcome]:
+def run(job: Job, indices: Sequence[int], cores: int, scheduler: str | None) -> Generator[Outcome, None, None]:
     """The outcomes, as they end."""
     if not indices:
         return
@@ -123,20 +117,14 @@ def run(job: Job, indices: Sequence[int], cores: int, scheduler: str | None) -> 
     import cloudpickle
 
     packed = cloudpickle.dumps(job)
-    yield from (
-        _in_processes(packed, indices, cores)
-        if scheduler is None
-        else _on_cluster(packed, indices, scheduler)
-    )
+    yield from (_in_processes(packed, indices, cores) if scheduler is None else _on_cluster(packed, indices, scheduler))
 
 
 def fingerprint(*parts: Any) -> str:
     """Identifies a job, so that only the same one resumes from its saved pieces."""
     digest = hashlib.sha256(version("composae").encode())
     for part in parts:
-        digest.update(
-            part if isinstance(part, bytes) else json.dumps(part, sort_keys=True, default=str).encode()
-        )
+        digest.update(part if isinstance(part, bytes) else json.dumps(part, sort_keys=True, default=str).encode())
     return digest.hexdigest()[:16]
 
 
@@ -154,9 +142,7 @@ def run_replicates(
                 done[index] = Outcome(index, json.loads((folder / f"{index}.json").read_text()))
             except (OSError, ValueError):
                 continue
-    with closing(
-        run(job, [index for index in range(count) if index not in done], cores, scheduler)
-    ) as outcomes:  # type: ignore[type-var]
+    with closing(run(job, [index for index in range(count) if index not in done], cores, scheduler)) as outcomes:
         for outcome in outcomes:
             done[outcome.index] = outcome
             if folder is not None and outcome.error is None:

@@ -68,17 +68,12 @@ class _Replicate:
         parameters = Marginal(self.model.system).space.unpack(self.point)
         outputs, y = simulate(self.model.system, parameters, self.flat, rng, 1, self.tails, self.error_scale)
         truth = self.model.transform.back(outputs[self.model.targets[self.target].outputs, 0])
-        fit = sample(
-            self.model.with_data(y[:, 0]), self.sampler, settings, self.reporting, {"model": ""}, monitored=8
-        )
-        groups = summaries.members(fit.draws(self.target)._groups, len(truth))
+        fit = sample(self.model.with_data(y[:, 0]), self.sampler, settings, self.reporting, {"model": ""}, monitored=8)
+        every = summaries.members(fit.draws(self.target)._groups, len(truth))
         measured = ~summary.predicted(self.model, self.model.targets[self.target])
-        groups = [own for c in groups if len(own := np.arange(len(truth))[c][measured[c]])]
+        groups = [own for c in every if len(own := np.arange(len(truth))[c][measured[c]])]
         estimates, skipped = _estimates(fit, self.target)
-        scores = {
-            name: _scores(truth, *found, groups, self.reporting.thresholds)
-            for name, found in estimates.items()
-        }
+        scores = {name: _scores(truth, *found, groups, self.reporting.thresholds) for name, found in estimates.items()}
         return {"scores": scores, "skipped": skipped, "r_hat": fit.run.r_hat}
 
 
@@ -129,9 +124,7 @@ def _scores(
         scores["interval_width"] = np.mean((interval[1] - interval[0])[rows])
     if true_spread := sum(len(g) * truth[g].var() for g in groups):
         scores["spread_ratio"] = np.sqrt(sum(len(g) * values[g].var() for g in groups) / true_spread)
-    scores["rank_error"] = sum(np.abs(rankdata(values[g]) - rankdata(truth[g])).sum() for g in groups) / len(
-        rows
-    )
+    scores["rank_error"] = sum(np.abs(rankdata(values[g]) - rankdata(truth[g])).sum() for g in groups) / len(rows)
     for threshold in thresholds:
         scores[f"wrong_side_of_{threshold:g}"] = np.mean(((values > threshold) != (truth > threshold))[rows])
     return {name: float(score) for name, score in scores.items()}
@@ -192,9 +185,7 @@ def study(
 
     settings = make_settings(sampler, draws or STUDY_DRAWS, tune, chains, cores, seed, progress)
     if not (tails is None or tails > 2) or not 0 < error_scale < np.inf:
-        raise InputError(
-            "tails must be above 2, so that the variance exists, and error_scale must be positive."
-        )
+        raise InputError("tails must be above 2, so that the variance exists, and error_scale must be positive.")
     if out is not None:
         check_folder(Path(out), ["study.csv", "truth.csv", "failures.csv", "study.png"])
     built = prepare(model, tables, **inputs)[0]
@@ -202,19 +193,9 @@ def study(
     first = sample(built, "collapsed", replace(settings, draws=None, tune=None), reporting, {"model": ""})
     name = alternatives.linear_target(first, target, "A study").name
     point, flat, used = _truth(first, truth or {})
-    job = _Replicate(
-        built, point, flat, tails or np.inf, error_scale, sampler, portable(settings), reporting, name
-    )
+    job = _Replicate(built, point, flat, tails or np.inf, error_scale, sampler, portable(settings), reporting, name)
     key = fingerprint(
-        "study",
-        digest(built),
-        truth,
-        tails,
-        error_scale,
-        sampler,
-        [seed, draws, tune, chains],
-        vars(reporting),
-        name,
+        "study", digest(built), truth, tails, error_scale, sampler, [seed, draws, tune, chains], vars(reporting), name
     )
     outcomes = run_replicates(
         job, replicates, key, None if out is None else Path(out), settings.cores, scheduler, settings.progress
