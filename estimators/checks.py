@@ -13,6 +13,7 @@ from .simulation import simulate
 from .summaries import moments, slabs, spaced
 
 _MOST_LOO_VALUES = 8_000_000
+_MOST_LOO_WORK = 1e10
 
 
 @dataclass
@@ -32,7 +33,8 @@ def leave_one_out(marginal: Marginal, points: Array) -> LeaveOneOut:
     importance sampling.
     """
     rows = len(marginal.system.y)
-    points = points[spaced(len(points), int(np.clip(_MOST_LOO_VALUES // rows, 64, 2000)) if points.size else 1)]
+    affordable = min(_MOST_LOO_VALUES // rows, _MOST_LOO_WORK // marginal.solver.cost)
+    points = points[spaced(len(points), int(np.clip(affordable, 64, 2000)) if points.size else 1)]
     parts = np.array_split(points, -(-len(points) // marginal.step))
     found = list(marginal.map(lambda part: marginal.solver.residuals(marginal.space.unpack(part)), parts))
     pulls, precisions = (np.hstack(part) for part in zip(*found, strict=True))

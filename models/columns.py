@@ -118,3 +118,25 @@ def labels(table: pd.DataFrame, column: str) -> pd.Series:
     cells = as_typed(table, column)
     refuse_rows(table, column, cells.isna() | (cells == ""), "a label is needed, and the cell is blank.")
     return cells
+
+
+def plain_table(domains: pd.DataFrame) -> pd.DataFrame:
+    """The table as numbers and text alone, which a saved fit can hold."""
+    used = set(origin(domains).used)
+    columns = {}
+    for name in domains.columns[~domains.columns.duplicated(keep=False)]:
+        cells = domains[name]
+        typed = origin(domains).typed.get(header(domains, name))
+        # Codes such as 1.1 and 1.10 are one number but two labels. As text they can serve as either.
+        codes = (
+            typed is not None
+            and typed["text"].nunique() > typed["value"].nunique(dropna=False)
+            and pd.to_numeric(typed["text"], errors="coerce").notna().all()
+        )
+        if types.is_any_real_numeric_dtype(cells) and not codes:
+            whole = types.is_integer_dtype(cells) and cells.notna().all()
+            columns[str(name)] = cells.to_numpy("int64") if whole else cells.to_numpy(float, na_value=np.nan)
+        else:
+            columns[str(name)] = pd.Series(as_typed(domains, name).to_numpy(), dtype=object)
+    origin(domains).used = used
+    return pd.DataFrame(columns)

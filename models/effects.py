@@ -15,6 +15,9 @@ from .errors import InputError
 from .priors import Prior
 from .structures import Structure, positive_weights
 
+MOST_COEFFICIENTS = 1000
+_MOST_CELLS = 20_000_000
+
 
 @dataclass
 class Effect:
@@ -67,6 +70,12 @@ class Fixed:
             data = pd.DataFrame(index=range(len(domains)))
             for name in sorted(formula.required_variables | self._mentioned(domains)):
                 data[name] = self._covariate(domains, name)
+            levels = sum(data[name].nunique() for name in data if self._is_categorical(name, data[name]))
+            if levels > MOST_COEFFICIENTS or levels * len(data) > _MOST_CELLS:
+                raise InputError(
+                    f"The covariates '{self.formula}' have {levels:,} categories over {len(data):,} domains, too many "
+                    "for fixed effects. Use a random effect, Effect(name, Independent(column)), in their place."
+                )
             with np.errstate(all="ignore"):
                 matrix = formula.get_model_matrix(data, na_action="ignore", context={"np": np})
         except (formulaic.errors.FormulaicError, SyntaxError) as error:
@@ -82,10 +91,14 @@ class Fixed:
             name for name in domains.columns if isinstance(name, str) and name.isidentifier()
         }
 
+    def _is_categorical(self, name: str, cells: pd.Series | None = None) -> bool:
+        marked = re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", self.formula)
+        return bool(marked) or (cells is not None and not types.is_numeric_dtype(cells))
+
     def _covariate(self, domains: pd.DataFrame, name: str) -> Array:
         if name not in domains.columns:
             raise missing_column(domains, name)
-        categorical = re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", self.formula)
+        categorical = self._is_categorical(name)
         name = name + HIDDEN if name + HIDDEN in domains.columns else name  # a formula is in the user's words
         cells = get(domains, name)
         refuse_rows(domains, name, cells.isna(), "every domain needs its covariates, even a predicted one.")

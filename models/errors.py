@@ -28,13 +28,16 @@ def note(message: str) -> None:
 
 
 @contextmanager
-def collect_notes() -> Iterator[list[str]]:
+def collect_notes(echo: bool = False) -> Iterator[list[str]]:
+    """With `echo` they are also passed on when the block ends, even if it ends in an error that they explain."""
     notes: list[str] = []
     token = _collector.set(notes)
     try:
         yield notes
     finally:
         _collector.reset(token)
+        for message in notes if echo else ():
+            note(message)
 
 
 def listing(items: Iterable[object], most: int = 8, quote: bool = True, separator: str = ", ") -> str:

@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 from .arrays import Array, Sparse, csr, diagonal, identity
-from .columns import as_typed, labels, origin, refuse_rows
+from .columns import labels, origin, plain_table, refuse_rows
 from .effects import Effect, Fixed
 from .errors import InputError, choose, listing, names
-from .keys import natural_order, unique_labels
+from .keys import check_spelling, natural_order, unique_labels
 from .matrices import MatrixGroup, from_matrices
 from .model import Model, SourceInfo
 from .neighbours import OnGraph
@@ -77,6 +77,8 @@ class HierarchicalNormal(Model):
         _expect(effects, (Fixed, Effect), "effects")
         _expect(sources, (Source,), "sources")
         _expect(targets, (Combination, Aggregate, Change, Measured), "targets")
+        for key in self.keys:
+            check_spelling(domains, key)
         order = natural_order(unique_labels(domains, self.keys).tolist())
         domains = domains.iloc[order]
         domains = domains.assign(**{key: labels(domains, key) for key in {*self.keys, *self.within}})
@@ -265,18 +267,3 @@ def _observations(source: Measurements) -> pd.DataFrame:
             "se": source.se[seen],
         }
     )
-
-
-def plain_table(domains: pd.DataFrame) -> pd.DataFrame:
-    """The table as numbers and text alone, which a saved fit can hold."""
-    used = set(origin(domains).used)
-    columns = {}
-    for name in domains.columns[~domains.columns.duplicated(keep=False)]:
-        cells = domains[name]
-        if pd.api.types.is_any_real_numeric_dtype(cells):
-            whole = pd.api.types.is_integer_dtype(cells) and cells.notna().all()
-            columns[str(name)] = cells.to_numpy("int64") if whole else cells.to_numpy(float, na_value=np.nan)
-        else:
-            columns[str(name)] = pd.Series(as_typed(domains, name).to_numpy(), dtype=object)
-    origin(domains).used = used
-    return pd.DataFrame(columns)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .arrays import Array
-from .columns import ADDED_ROW, FILE_ROW, as_text, labels, origin, refuse_rows
-from .errors import InputError, choose, listing, names
+from .columns import ADDED_ROW, FILE_ROW, as_text, labels, origin, refuse_rows, where
+from .errors import InputError, choose, listing, names, note
 
 SEPARATOR = ", "
 
@@ -36,6 +36,20 @@ def unique_labels(table: pd.DataFrame, keys: Sequence[str]) -> pd.Index:
     reason = f"duplicate key {listing(index[repeated].unique(), 4)}. Each may have one row only."
     refuse_rows(table, keys, repeated, reason)
     return index
+
+
+def check_spelling(table: pd.DataFrame, column: str) -> None:
+    """Refuse labels that look the same and are not. Point out those that differ only in case."""
+    cells = labels(table, column)
+    looks: dict[str, str] = {}
+    cases: dict[str, str] = {}
+    for label in cells.unique() if cells.dtype.kind == "O" else ():
+        look = " ".join(unicodedata.normalize("NFC", label).replace("\u200b", "").split())
+        if (other := looks.setdefault(look, label)) != label:
+            reason = f"{label!a} and {other!a} look alike, but differ in their spaces or accents' codes. Retype one."
+            refuse_rows(table, column, cells == label, reason)
+        if (other := cases.setdefault(look.casefold(), label)) != label:
+            note(f"{where(table, column)}: '{other}' and '{label}' differ only in case, and are kept apart.")
 
 
 def natural(label: str) -> tuple[list[Any], str]:
@@ -109,11 +123,14 @@ def _axis_labels(axis: pd.Index) -> pd.Index:
     return pd.Index([join_labels(x if isinstance(x, tuple) else [x]) for x in axis], dtype=object)
 
 
-def add_domains(table: pd.DataFrame, keys: str | Sequence[str], **new: Iterable[Any]) -> pd.DataFrame:
-    """Add blank rows for new labels of key columns, crossed with the labels of the other keys.
+def add_domains(
+    table: pd.DataFrame, keys: str | Sequence[str], *, blank: Sequence[str] | None = None, **new: Iterable[Any]
+) -> pd.DataFrame:
+    """Add rows to predict for new labels of key columns, crossed with the labels of the other keys.
 
-    `add_domains(rates, ["state", "year"], year=[2025])` gives every state a row for 2025, to be
-    predicted. Its other cells are blank, so a model with covariates needs the rows in the table itself.
+    `add_domains(rates, ["state", "year"], year=[2025])` gives every state a row for 2025, whose other
+    cells are blank. If `blank` names the measurements, any other column that never varies within a
+    state, such as its region, is carried over.
     """
     keys, source = names(keys), table.attrs
     table = table.assign(**{key: labels(table, key) for key in keys})
@@ -124,7 +141,9 @@ def add_domains(table: pd.DataFrame, keys: str | Sequence[str], **new: Iterable[
         if added.empty:
             continue
         if others:
-            added = added.merge(table[others].drop_duplicates(), how="cross")
+            steady = [] if blank is None else (table.groupby(others).nunique(dropna=False) == 1).all()
+            carried = [name for name, same in dict(steady).items() if same and name not in (key, *(blank or ()))]
+            added = added.merge(table[others + carried].drop_duplicates(others), how="cross")
         added = added[~row_labels(added, keys).isin(row_labels(table, keys))]
         added.index = [ADDED_ROW] * len(added)
         whole = table[key].dtype.kind == "i" and all(_is_whole(label) for label in added[key])

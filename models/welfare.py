@@ -26,9 +26,9 @@ def build(
         raise ca.InputError("time is 'ar1' or 'random-walk', and only 'ar1' takes rho.")
     years = ca.AR1("year", rho) if time == "ar1" else ca.RandomWalk("year")
     states = ca.area_structure("state", neighbours, spatial, matrix)
-    predictable = neighbours is not None and covariates == "1"
+    predictable = neighbours is not None and covariates == "1"  # then states without data are predicted
     unmeasured = ca.Neighbours(neighbours).unmeasured(rates, "state") if predictable else []
-    rates = ca.add_domains(rates, ["state", "year"], state=unmeasured, year=forecast)
+    rates = ca.add_domains(rates, ["state", "year"], blank=["reported", "bias"], state=unmeasured, year=forecast)
 
     audited = any(f"bias{suffix}" in rates for suffix in ("", "_se", "_var", "_moe", "_cv"))
     components = ["error_rate", "bias"] if audited else ["error_rate"]

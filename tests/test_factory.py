@@ -336,3 +336,19 @@ def test_rho_stops_short_of_one_only_where_the_posterior_needs_it():
         S = np.kron(TAU, state + (1 - gap) ** gaps * (state + 1 / gap))
         likelihoods.append(dense.posterior(y[seen], A[seen], V[np.ix_(seen, seen)], S, F)[2])
     assert likelihoods[0] == pytest.approx(likelihoods[1], abs=0.05)
+
+
+def test_a_forecast_carries_over_what_never_varies_within_a_state():
+    options = {"covariates": "benefits + year", "forecast": 2025}
+    future = ca.build("welfare", RATES.assign(bias=0.3), options=options).domains.query("year == 2025")
+    assert future["benefits"].tolist() == RATES.groupby("state")["benefits"].first().tolist()
+    assert future[["reported", "bias", "true_error_rate"]].isna().all(axis=None)
+
+
+def test_matrices_come_from_files_by_label(tmp_path):
+    labels, root = [f"{k:03d}" for k in range(8)], np.random.default_rng(0).normal(size=(8, 12))
+    pd.DataFrame(root @ root.T, labels, labels).iloc[::-1].to_csv(tmp_path / "matrix.csv")
+    options = dict.fromkeys(["matrix", "covariance"], tmp_path / "matrix.csv")
+    system = ca.build("fay-herriot", AREAS[:8].assign(area=labels), options=options).system
+    found = system.groups[0].terms[0].root({})
+    np.testing.assert_allclose([found @ found.T, system.covariance.toarray()], [root @ root.T] * 2, atol=1e-10)

@@ -132,6 +132,16 @@ def test_labels_that_look_like_numbers_come_back_as_typed(saved):
     assert dict(zip(estimates["Area"], estimates["direct"], strict=True)) == dict(zip(typed, range(6), strict=True))
 
 
+def test_labels_that_only_look_the_same_are_caught(saved):
+    for twin in ("Doña\xa0Ana", "Don\u0303a Ana"):
+        with pytest.raises(ca.InputError, match="row 7: .*look alike"):
+            ca.build("fay-herriot", saved(f"{CLEAN}{twin},1,1\n"))
+    with pytest.warns(ca.DataNote, match="'e' and 'E' differ only in case"):
+        ca.build("fay-herriot", saved(CLEAN + "E,1,1\n"))
+    with pytest.raises(ca.InputError, match="--encoding"):
+        ca.read_table(saved("area,estimate\n搬奎旦肺,1\n".encode("gbk")))
+
+
 def test_a_failed_join_points_out_lost_zeros(ward_fit, saved):
     fit = ca.fit("fay-herriot", saved(CLEAN), draws=10)
     with pytest.raises(ca.InputError, match="Near matches: '01001' and '1001'"):

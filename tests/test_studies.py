@@ -85,6 +85,13 @@ def test_the_default_sampler_is_calibrated(tmp_path):
         ca.calibrate("ward-severity", WARDS)
 
 
+def test_calibration_allows_for_flat_slopes():
+    options = {"covariates": "income + x + y + population"}
+    assert ca.calibrate(
+        "fay-herriot", AREAS[:10], options=options, prior="half-normal(1)", replicates=100, cores=1
+    ).passed
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", [0, 3])
 def test_calibration_catches_wrong_degrees_of_freedom(monkeypatch, fault):

@@ -16,6 +16,7 @@ from .models.errors import InputError, choose, listing
 from .models.model import Model
 from .models.system import System
 from .posterior import Posterior
+from .summary import predicted
 
 _UNAUDITED = 1e-7  # of a case: a domain with no audit enters as one with next to no information
 
@@ -61,7 +62,9 @@ def plan_audit(
     labels = model.observations["label"].to_numpy()[rows] if aggregated else target.labels.to_numpy()
     given = pd.Series(draws._by_label(sizes)).iloc[domains]
     present = pd.to_numeric(given, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    open_ = given.notna().to_numpy()
+    # A forecast row may inherit its unit's size, but it has no audit to add to.
+    inherited = (present > 0) & (rows < 0) & predicted(model, target)[domains]
+    open_ = given.notna().to_numpy() & ~inherited
     if (wrong := open_ & ~np.where(rows >= 0, present > 0, present == 0)).any() or not (open_ & (rows >= 0)).any():
         raise InputError(
             f"Present sample sizes must be positive where '{source}' has a value and 0 where it has none, or blank "

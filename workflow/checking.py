@@ -53,7 +53,7 @@ class Checks:
 
     @cached_property
     def _replicates(self) -> tuple[Array, Array]:
-        count = int(np.clip(4_000_000 // len(self._model.system.y), 48, 500))
+        count = int(np.clip(min(4e6 // len(self._model.system.y), 1e10 // self._fit._marginal.solver.cost), 48, 500))
         points = self._fit._points[summaries.spaced(len(self._fit._points), count)]
         return checks.replicate(self._model.system, points, np.random.default_rng([self._fit.run.seed, 2]))
 

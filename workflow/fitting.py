@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .estimators.samplers.base import MOST_MONITORED, Progress, Samples, Settings, silent
+from .estimators.samplers.base import DEFAULT_DRAWS, MOST_MONITORED, Progress, Samples, Settings, silent
 from .estimators.samplers.collapsed import sample_collapsed
 from .estimators.samplers.gibbs import sample_gibbs
 from .files.model_files import BUILT_IN, ModelFile
 from .files.reader import announce, load_table, with_own_origin, without_rows
 from .files.roles import assign_roles
 from .models.columns import origin
-from .models.errors import InputError, choose, collect_notes, listing, names, nearest, note
+from .models.errors import InputError, choose, collect_notes, listing, names, nearest
 from .models.factory import default_prior
 from .models.model import Model
 from .models.priors import Prior, parse_prior
@@ -185,6 +185,8 @@ def sample(
     monitored: int = MOST_MONITORED,
 ) -> Fit:
     samples = SAMPLERS[sampler](model, settings)
+    if sampler == "collapsed":  # among many targets with few draws, independent ones would fail R-hat by chance
+        monitored = int(np.clip(MOST_MONITORED * (samples.outputs.shape[1] / DEFAULT_DRAWS) ** 3, 3, monitored))
     r_hat, bulk, tail = samples.diagnose(monitored).worst()
     divergences = int(np.sum(samples.stats.get("diverging", 0)))
     run = Run(
@@ -250,15 +252,12 @@ def fit(
         progress: Called with a stage's name, the steps done, and their total.
     """
     settings = make_settings(sampler, draws, tune, chains, cores, seed, progress)
-    with collect_notes() as notes:
-        built, described = prepare(
-            model, tables, options=options, columns=columns, prior=prior, moe_level=moe_level, drop_rows=drop_rows
-        )
+    inputs = {"options": options, "columns": columns, "prior": prior, "moe_level": moe_level, "drop_rows": drop_rows}
+    with collect_notes(echo=True) as notes:
+        built, described = prepare(model, tables, **inputs)
         built, reporting = revise(
             built, Reporting(within=built.within), level, thresholds, weights, within, join, targets
         )
-    for message in notes:
-        note(message)
     result = sample(built, sampler, settings, reporting, {**described, "notes": notes})
     if not result.converged:
         warnings.warn(result.verdict, RuntimeWarning, stacklevel=2)

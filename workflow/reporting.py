@@ -10,9 +10,8 @@ import pandas as pd
 from .estimators.summaries import interval_levels
 from .files.reader import announce, load_table
 from .files.roles import find_column
-from .models.columns import origin
+from .models.columns import origin, plain_table
 from .models.errors import InputError, choose, listing, names
-from .models.factory import plain_table
 from .models.keys import levels, match, row_labels, unique_labels
 from .models.model import Model
 from .models.structures import positive_weights

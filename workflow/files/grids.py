@@ -28,7 +28,7 @@ _MARKS = [
 ]
 # What text in another code page turns into when read as Windows-1252.
 _GARBLED = re.compile(
-    r"[À-ÿ]{3}|[a-z][À-ÞŽŠŒŸ]|[A-Za-z][¡-¬¯±¶¸»-¿‚ƒ„…‰ˆ˜‹›³¹‡†•¢][A-Za-z]|[£¥¯¼¾ˆ˜ƒ‚][A-Za-zÀ-ÿ]|[ÃÂ][\x80-\xbf]"
+    r"[^\x00-\x7f]{3}|[a-z][À-ÞŽŠŒŸ]|[A-Za-z][¡-¬¯±¶¸»-¿‚ƒ„…‰ˆ˜‹›³¹‡†•¢][A-Za-z]|[£¥¯¼¾ˆ˜ƒ‚][A-Za-zÀ-ÿ]|[ÃÂ][\x80-\xbf]"
 )
 
 

@@ -53,7 +53,10 @@ class Calibration:
 
 @dataclass
 class _Replicate:
-    """Flat coefficients stay at zero: ranks do not depend on them, as the posterior shifts with them."""
+    """Flat coefficients stay at zero, which is valid because the posterior shifts with them.
+
+    So each quantity must be linear in them or free of them: a spread is taken around the regression.
+    """
 
     model: Model
     sampler: str
@@ -78,8 +81,10 @@ class _Replicate:
         for target in (t for t in model.targets.values() if t.linear and varying[t.outputs].all()):
             own = values[:, target.outputs]
             quantities |= {f"{target.name}[{target.labels[k]}]": own[:, k] for k in spaced(target.size, 2)}
-            if target.size > 1:
-                quantities[f"spread of {target.name}"] = own.std(axis=1)
+            design = model.system.flat.outputs[target.outputs].toarray()
+            if target.size > np.linalg.matrix_rank(np.column_stack([design, np.ones(target.size)])):
+                residuals = own.T - design @ np.linalg.lstsq(design, own.T)[0]
+                quantities[f"spread of {target.name}"] = residuals.std(axis=0)
         return {name: int((column[1:] < column[0]).sum()) for name, column in quantities.items()}
 
 
