@@ -4,7 +4,9 @@ import sys
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+from scipy.special import ndtr, softmax
 
 import composae as ca
 from composae.models.examples import simulate
@@ -59,6 +61,9 @@ def conditions():
     yield "welfare", "5 states, 4 years", [simulate.welfare(5, 4)], {"truth": rates}
     yield "welfare", "state-year bias sd near zero", [RATES], {"truth": rates | {"state_year.sd_bias": 0.003}}
 
+    yield "ward-severity", "200 wards", [simulate.wards(200)], {"truth": ward}
+    yield "ward-severity", "audits 4 x as large", [WARDS.assign(bias_se=WARDS["bias_se"] / 2)], {"truth": ward}
+
 
 def coverage():
     head(
@@ -93,6 +98,33 @@ def coverage():
             *(f"{spread['value'][e]:.2f}" for e in ("mean", "constrained")),
             f"{len(study.failures)}, {study.unconverged}",
         )
+
+
+def quadrature():
+    """The coverage for 40 wards again, from a grid over tau and 2 x 2 algebra. It uses none of composae's numerics."""
+    axes = (np.arange(22) + 0.5) / 22 * 0.8, (np.arange(22) + 0.5) / 22 * 0.7, (np.arange(14) + 0.5) / 7 - 1
+    s1, s2, r = (x.reshape(-1, 1) for x in np.meshgrid(*axes))
+    v1, v2, c = WARDS["reported_se"].to_numpy() ** 2, WARDS["bias_se"].to_numpy() ** 2, r * s1 * s2
+    first, cross, second = s1**2 + 2 * c + s2**2 + v1, c + s2**2, s2**2 + v2  # the covariance of (report, audit)
+    det = first * second - cross**2
+    a, b, d = second / det, -cross / det, first / det  # and its inverse
+    A, B, D = (x.sum(axis=1, keepdims=True) for x in (a, b, d))
+    total = A * D - B**2
+    k1, k2 = (s1**2 + c) * a + c * b, (s1**2 + c) * b + c * d  # the weights on report and audit
+    g1, g2 = 1 - k1, -1 - k2  # and on their means
+    sd = np.sqrt(s1**2 - k1 * (s1**2 + c) - k2 * c + (g1**2 * D - 2 * g1 * g2 * B + g2**2 * A) / total)
+    constant, rng, found = np.log(det).sum(axis=1) + np.log(total[:, 0]), np.random.default_rng(1), []
+    for z in rng.normal(size=(600, 4, len(WARDS))):
+        severity, bias = 0.4 * z[0], 0.3 * (-0.3 * z[0] + 0.91**0.5 * z[1])
+        y1, y2 = severity + bias + v1**0.5 * z[2], bias + v2**0.5 * z[3]
+        h1, h2 = (a @ y1 + b @ y2)[:, None], (b @ y1 + d @ y2)[:, None]
+        m1, m2 = (D * h1 - B * h2) / total, (A * h2 - B * h1) / total
+        weights = softmax(-(constant + a @ y1**2 + 2 * b @ (y1 * y2) + d @ y2**2 - (h1 * m1 + h2 * m2)[:, 0]) / 2)
+        position = weights @ ndtr((severity - (k1 * y1 + k2 * y2 + g1 * m1 + g2 * m2)) / sd)
+        found.append((100 * (np.abs(position - 0.5) < 0.45).mean(), weights @ s2[:, 0]))
+    covered, bias_sd = (pd.Series(column) for column in zip(*found, strict=True))
+    fifths = covered.groupby(pd.qcut(bias_sd, 5)).mean().round().tolist()
+    print(f"Coverage {covered.mean():.1f} ± {covered.sem():.1f}; by fifths of the estimated bias sd, {fifths}")
 
 
 def calibration():
@@ -172,7 +204,7 @@ def real():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    sections = {section.__name__: section for section in (real, calibration, coverage)}
+    sections = {section.__name__: section for section in (real, calibration, coverage, quadrature)}
     for name in sys.argv[1:] or sections:
         print(f"\n## {name}\n")
         sections[name]()

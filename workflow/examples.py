@@ -28,4 +28,4 @@ def example(name: str) -> pd.DataFrame:
     """
     choose(name, NAMES, "example")
     with resources.as_file(resources.files("composae.models.examples") / file_name(name)) as path:
-        return read_table(path)
+        return read_table(path).reset_index(drop=True)

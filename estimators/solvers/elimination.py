@@ -64,11 +64,14 @@ class Elimination:
         order: The nodes in the order of elimination.
         blocks: Boundaries, in that order, of leading blocks that have no entry in common.
         sides: How many of the first nodes the right-hand side covers.
+        whole: Give all of a block's columns one pattern, so that the inverse is known throughout it.
 
     Coefficient 0 must be one. Coefficients are (count, batch).
     """
 
-    def __init__(self, entries: Entries, signs: Array, order: Array, blocks: Array, sides: int = 0) -> None:
+    def __init__(
+        self, entries: Entries, signs: Array, order: Array, blocks: Array, sides: int = 0, whole: bool = False
+    ) -> None:
         size = self.size = len(signs)
         self.order, self.position = order, np.append(np.argsort(order), size)
         side = Entries(np.full(sides, size), np.arange(sides), np.zeros(sides, dtype=int), np.zeros(sides))
@@ -78,7 +81,7 @@ class Elimination:
         # In larger blocks each four columns are given one pattern, which the kernel takes in one pass.
         lead, lengths = np.arange(size + 1), np.diff(blocks)
         inside = lead[: blocks[-1]] - np.repeat(blocks[:-1], lengths)
-        lead[: blocks[-1]] -= inside % 4 * (inside < np.repeat(lengths - lengths % 4, lengths))
+        lead[: blocks[-1]] -= inside if whole else inside % 4 * (inside < np.repeat(lengths - lengths % 4, lengths))
         self._trace(sparse.csr_array((np.ones(len(i), dtype=bool), (i, lead[j])), shape=(size + 1, size + 1)))
         counts = np.diff(self.ptr)
         self.cost = float((counts.astype(float) ** 2).sum() / 2 + len(i))

@@ -1,6 +1,8 @@
 """Find a model's structure from its description: which terms stay in blocks, and the order of elimination."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +31,7 @@ class Plan:
     starts: dict[int, int]
     elimination: Elimination
     name: str
+    with_whole_blocks: Callable[[], Elimination]  # slower to factorise, and made only for variances
 
 
 def _ties(group: Group, term: Term) -> Sparse:
@@ -123,6 +126,7 @@ def make_plan(system: System) -> Plan:
     order = np.concatenate([narrow[np.argsort(blocks, kind="stable")], border, *exact, *flat])
     signs = np.ones(size)
     signs[np.concatenate(latent + flat)] = -1
-    elimination = Elimination(entries, signs, order, np.append(0, np.cumsum(np.bincount(blocks))), rows)
+    eliminate = partial(Elimination, entries, signs, order, np.append(0, np.cumsum(np.bincount(blocks))), rows)
     markov = any(isinstance(factor, Markov) for _, term in terms for factor in term.factors)
-    return Plan(pieces, starts, elimination, "sparse precision" if markov else "blocks with a border")
+    name = "sparse precision" if markov else "blocks with a border"
+    return Plan(pieces, starts, eliminate(), name, cache(partial(eliminate, whole=True)))

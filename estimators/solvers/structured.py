@@ -108,7 +108,11 @@ class StructuredSolver:
 
     def variances(self, parameters: Parameters) -> Array:
         outputs, prior = self._output_map(parameters)
-        return np.maximum(prior - self.elimination.bilinear(self._coefficients(parameters), outputs, outputs), 0)
+        try:
+            elimination = self.plan.with_whole_blocks()
+        except Unstructured:
+            elimination = self.elimination
+        return np.maximum(prior - elimination.bilinear(self._coefficients(parameters), outputs, outputs), 0)
 
     def weights(self, parameters: Parameters, outputs: Array, rows: Array) -> Array:
         left, right = self._output_map(parameters)[0][outputs], indicators(rows, self.elimination.size)

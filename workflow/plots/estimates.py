@@ -75,12 +75,16 @@ def intervals(fit: Fit, target: str | None = None) -> Figure:
     return figure
 
 
+def _scatter(axis: Any, x: Any, y: Any) -> None:
+    shown = spaced(len(x), MOST_POINTS)
+    axis.plot(np.asarray(x)[shown], np.asarray(y)[shown], "o", ms=4 if len(x) < 300 else 2, alpha=0.7, color=MODEL)
+
+
 @styled
 def shrinkage(fit: Fit, target: str | None = None) -> Figure:
     """Model estimates against the raw ones."""
-    table, raw = rows_of(fit, target)
-    shown, (figure, (axis,)) = table.iloc[spaced(len(table), MOST_POINTS)], panels()
-    axis.plot(shown["direct"], shown["mean"], "o", ms=4 if len(shown) < 300 else 2, alpha=0.7, color=MODEL)
+    (table, raw), (figure, (axis,)) = rows_of(fit, target), panels()
+    _scatter(axis, table["direct"], table["mean"])
     axis.axline((table["mean"].mean(),) * 2, slope=1, color=RULE, lw=0.8, ls="--", label="no change")
     axis.set(xlabel=raw, ylabel=f"model estimate of {table['target'][0]}")
     axis.legend()
@@ -90,9 +94,8 @@ def shrinkage(fit: Fit, target: str | None = None) -> Figure:
 @styled
 def precision(fit: Fit, target: str | None = None) -> Figure:
     """Each domain's posterior sd against its direct standard error."""
-    table, raw = rows_of(fit, target)
-    shown, (figure, (axis,)) = table.iloc[spaced(len(table), MOST_POINTS)], panels()
-    axis.plot(shown["direct_se"], shown["sd"], "o", ms=4 if len(shown) < 300 else 2, alpha=0.7, color=MODEL)
+    (table, raw), (figure, (axis,)) = rows_of(fit, target), panels()
+    _scatter(axis, table["direct_se"], table["sd"])
     axis.axline((0, 0), slope=1, color=RULE, lw=0.8, ls="--", label="no gain")
     axis.set(xlabel=f"standard error of the {raw}", ylabel="standard deviation of the model estimate", xlim=0, ylim=0)
     axis.legend()
@@ -205,9 +208,8 @@ def explanation(fit: Fit, target: str | None = None) -> Figure:
     sources = [name for name in fit.model.sources if f"weight_{name}" in parts]
     figure, axes = panels(len(sources), 3, 3.0)
     for axis, name in zip(axes, sources, strict=True):
-        own = seen[seen["source"] == name].iloc[lambda rows: spaced(len(rows), MOST_POINTS)]
-        weights = parts[f"weight_{name}"].to_numpy()[own["domain"]]
-        axis.plot(own["se"], weights, "o", ms=4 if len(own) < 300 else 2, alpha=0.7, color=MODEL)
+        own = seen[seen["source"] == name]
+        _scatter(axis, own["se"], parts[f"weight_{name}"].to_numpy()[own["domain"]])
         axis.axhline(0, color=RULE, lw=0.8)
         axis.set(xlabel=f"standard error of {short(name)}", ylabel=f"weight on its own {short(name)}")
     return figure

@@ -22,6 +22,7 @@ def study_scores(study: Study) -> Figure:
         axis.axvline(ideals.get(score, 0), color=RULE, lw=0.8, ls="--")
         axis.set_title(score.replace("_", " "))
         axis.xaxis.set_major_locator(MaxNLocator(4))
+        axis.tick_params(labelsize=8.5)
         axis.grid(axis="y", alpha=0.3)
     label_rows(axes[0], estimators)
     figure.supxlabel(
