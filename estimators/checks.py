@@ -59,7 +59,11 @@ def _mixture(errors: Array, precisions: Array) -> Array:
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            log_weights[uneven], pareto_k[uneven] = array_stats.psislw(log_density[uneven], axis=-1)
+            for row in uneven:
+                try:
+                    log_weights[row], pareto_k[row] = array_stats.psislw(log_density[row])
+                except ValueError:  # too few distinct draws to fit a tail, so the raw weights stand
+                    pareto_k[row] = np.inf
     log_weights -= logsumexp(log_weights, axis=1, keepdims=True)
     weights = np.exp(log_weights)
     error = (weights * errors).sum(axis=1)

@@ -36,6 +36,10 @@ def test_leave_one_out_is_exact_at_fixed_tau_and_has_the_jacobian():
     assert found["log_density"][0] == pytest.approx(law.logpdf(table["estimate"][0]))
 
 
+def test_leave_one_out_from_too_few_draws_is_marked_unreliable():
+    assert np.isinf(ca.fit("fay-herriot", AREAS[:5], draws=10, chains=1).checks.residuals["pareto_k"]).any()
+
+
 def spatial_table(seed, count=200):
     table, pairs = simulate.areas(count)
     rng, U = np.random.default_rng(seed), dense.sar(dense.adjacency(table["area"], pairs.to_numpy()), 0.9)
