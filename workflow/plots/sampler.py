@@ -1,5 +1,6 @@
 """ArviZ's diagnostics of the sampler, for the variance parameters."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -48,8 +49,8 @@ def monitored(fit: Fit) -> Any:
     return from_dict({"posterior": draws or first})
 
 
-def _each_parameter(plot: Callable[..., Any], fit: Fit, **options: Any) -> Figure:
-    tree = monitored(fit)
+def _each_parameter(plot: Callable[..., Any], fit: Fit, thin: int = 1, **options: Any) -> Figure:
+    tree = monitored(fit).isel(draw=slice(None, None, thin))
     names = list(tree["posterior"].data_vars)[:MOST_PANELS]
     return arviz_figure(plot, tree, len(names), 2.1, var_names=names, **options)
 
@@ -65,8 +66,13 @@ def trace(fit: Fit) -> Figure:
 
 @styled
 def chain_ranks(fit: Fit) -> Figure:
-    """How far each chain's ranks among all the draws are from uniform."""
-    return _each_parameter(arviz_plots.plot_rank, fit)
+    """How far each chain's ranks among all the draws are from uniform.
+
+    ArviZ's limits assume independent draws, so the chains are thinned to about their effective size.
+    """
+    chains, draws, _ = fit.parameters.shape
+    thin = math.ceil(chains * draws / min(fit.run.bulk_ess, fit.run.tail_ess))
+    return _each_parameter(arviz_plots.plot_rank, fit, max(1, min(thin, draws // 50)))
 
 
 @styled
