@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
 
-from .arrays import Array, decompose, indicators
+from .arrays import Array, csr, decompose, indicators
 from .columns import numbers, where
 from .errors import InputError, choose, names
 from .factors import Stationary, Unknown, correlation
@@ -32,7 +32,9 @@ def _distinct(points: Array) -> tuple[Array, Array]:
 def _stationary(kind: str, codes: Array, distances: Array, parameter: float | Unknown) -> list[Term]:
     if isinstance(parameter, Unknown):
         return [Term.of(indicators(codes, len(distances)), Stationary(kind, distances, parameter))]
-    return [Term.of(decompose(correlation(kind, distances, parameter)).root[codes])]
+    matrix = correlation(kind, distances, parameter)
+    # AR(1) is never singular, and a triangular root halves the solver's entries.
+    return [Term.of((csr(np.linalg.cholesky(matrix)) if kind == "ar1" else decompose(matrix).root)[codes])]
 
 
 def within(parameter: float | Unknown, low: float, high: float, what: str, closed: bool = False) -> None:

@@ -74,6 +74,16 @@ def test_posterior_nc_is_a_standard_datatree(folder, ward_fit):
     np.testing.assert_allclose(found, ward_fit.estimates["mean"][:40])
 
 
+def test_the_file_holds_the_same_tree_as_the_fit(tmp_path, welfare_fit):
+    fit = welfare_fit.summarize(targets=[ca.Aggregate("nation", by="year")])
+    fit.stats = {"diverging": np.eye(4, 1000, dtype=bool)}
+    fit.save(tmp_path, report=False)
+    with xr.open_datatree(tmp_path / "posterior.nc") as tree:
+        for name, group in fit.trace.children.items():
+            xr.testing.assert_identical(tree[name].to_dataset(), group.to_dataset())
+        assert tree["sample_stats"]["diverging"].dtype == bool
+
+
 def test_damaged_and_newer_files_are_named(folder):
     path = folder / "posterior.nc"
     whole = path.read_bytes()

@@ -1,5 +1,6 @@
 """The commands."""
 
+import gc
 import os
 import signal
 import sys
@@ -305,3 +306,5 @@ def run() -> None:
     except (OSError, MemoryError) as error:
         say(f"Error: {error or 'out of memory'}. Earlier results are unchanged.", "red", error=True)
         sys.exit(2 if isinstance(error, PermissionError) else 1)
+    finally:
+        gc.freeze()  # otherwise Python spends half a second on exit, collecting Numba's objects

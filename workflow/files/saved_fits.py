@@ -6,10 +6,11 @@ import json
 import os
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import h5netcdf
+import h5py
 import numpy as np
-import xarray as xr
 
 from ..models.errors import InputError
 from ..models.model import COEFFICIENTS
@@ -17,47 +18,75 @@ from ..posterior import Posterior, Reporting, Run
 from . import codec
 from .folders import recover
 
+if TYPE_CHECKING:
+    import xarray
+
 FORMAT_VERSION = 1
 FILE_NAME = "posterior.nc"
 
 
-def to_datatree(fit: Posterior) -> xr.DataTree:
-    model, (chains, draws, _) = fit.model, fit.parameters.shape
-    sample = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    coords: dict = dict(sample)
-    variables: dict = {
-        p.variable: (("chain", "draw"), fit.parameters[:, :, k]) for k, p in enumerate(model.system.parameters)
-    }
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # by name, the dimensions and values
+
+
+def _groups(fit: Posterior) -> dict[str, tuple[Variables, Variables]]:
+    """Each group's variables and coordinates."""
+    model, sample = fit.model, ("chain", "draw")
+    steps: Variables = {name: ((name,), np.arange(n)) for name, n in zip(sample, fit.parameters.shape, strict=False)}
+    draws: Variables = {p.variable: (sample, fit.parameters[:, :, k]) for k, p in enumerate(model.system.parameters)}
+    coords = dict(steps)
     for target in model.targets.values():
-        variables[target.name] = (("chain", "draw", target.dimension), fit.values[target.name])
-        coords[target.dimension] = target.labels.to_numpy()
-    for target in model.targets.values():
-        for key in target.keys if target.dimension == "_".join(model.keys) else ():
-            if key not in coords and key not in variables:
-                coords[key] = (target.dimension, target.table[key].to_numpy())
+        draws[target.name] = ((*sample, target.dimension), fit.values[target.name])
+        coords[target.dimension] = ((target.dimension,), target.labels.to_numpy())
     if model.coefficients:
-        variables[COEFFICIENTS] = (("chain", "draw", "coefficient"), fit.values[COEFFICIENTS])
-        coords["coefficient"] = np.array(model.coefficients, dtype=object)
-    seen = model.observations
-    rows = {"observation": (seen["source"] + ": " + seen["label"]).to_numpy(dtype=object)}
-    groups = {
-        "posterior": xr.Dataset(variables, coords, {"inference_library": "composae", "sample_dims": ["chain", "draw"]}),
-        "observed_data": xr.Dataset({"y": ("observation", seen["value"].to_numpy())}, rows),
-        "constant_data": xr.Dataset({"se": ("observation", seen["se"].to_numpy())}, rows),
+        draws[COEFFICIENTS] = ((*sample, "coefficient"), fit.values[COEFFICIENTS])
+        coords["coefficient"] = (("coefficient",), np.array(model.coefficients, dtype=object))
+    for key in (key for key in model.keys if key not in coords and key not in draws and " " not in key):
+        coords[key] = ((model.target(None).dimension,), model.domains[key].to_numpy())
+    seen, along = model.observations, ("observation",)
+    rows: Variables = {"observation": (along, (seen["source"] + ": " + seen["label"]).to_numpy(dtype=object))}
+    groups: dict[str, tuple[Variables, Variables]] = {
+        "posterior": (draws, coords),
+        "observed_data": ({"y": (along, seen["value"].to_numpy())}, rows),
+        "constant_data": ({"se": (along, seen["se"].to_numpy())}, rows),
     }
     if fit.stats:
-        groups["sample_stats"] = xr.Dataset(
-            {name: (("chain", "draw"), value) for name, value in fit.stats.items()}, sample
-        )
-    tree = xr.DataTree.from_dict(groups)
-    tree.attrs = {
+        groups["sample_stats"] = ({name: (sample, value) for name, value in fit.stats.items()}, steps)
+    return groups
+
+
+def _attributes(fit: Posterior) -> dict[str, Any]:
+    return {
         "composae_format_version": FORMAT_VERSION,
         "seed": str(fit.run.seed),
         "sampler": fit.run.sampler,
         "options": json.dumps(fit.run.options),
         "versions": json.dumps(fit.run.versions),
     }
+
+
+def to_datatree(fit: Posterior) -> "xarray.DataTree":
+    import xarray
+
+    tree = xarray.DataTree.from_dict({name: xarray.Dataset(*parts) for name, parts in _groups(fit).items()})
+    tree.attrs = _attributes(fit)
     return tree
+
+
+def _write_group(group: Any, variables: Variables, coords: Variables) -> None:
+    """As xarray would write it, but a chain at a time, and without the second that xarray takes to import."""
+    everything = coords | variables
+    group.dimensions = {d: n for dims, values in everything.values() for d, n in zip(dims, values.shape, strict=True)}
+    for name, (dims, values) in everything.items():
+        flags = values.dtype == bool
+        dtype = h5py.string_dtype() if values.dtype == object else np.int8 if flags else values.dtype
+        variable = group.create_variable(name, dims, dtype)
+        for part in range(len(values)) if values.ndim == 3 else [slice(None)]:
+            variable[part] = values[part]
+        if flags:
+            variable.attrs["dtype"] = "bool"
+        labels = [key for key, (own, _) in coords.items() if own != (key,) and own[0] in dims]
+        if labels and name in variables:
+            variable.attrs["coordinates"] = " ".join(labels)
 
 
 def checksum(array: np.ndarray) -> int:
@@ -106,17 +135,22 @@ def write_posterior(fit: Posterior, path: Path) -> None:
         "reporting": dataclasses.asdict(fit.reporting),
         "checksums": _checksums(fit),
     }
-    tree = to_datatree(fit)
-    tree["composae"] = xr.Dataset({"model": ("byte", np.frombuffer(codec.encode(fit.model, record), np.uint8))})
+    blob = np.frombuffer(codec.encode(fit.model, record), np.uint8)
     with _PatientFile(path, "w+") as stream:
         try:
-            tree.to_netcdf(stream, engine="h5netcdf")
+            with h5netcdf.File(stream, "w") as file:
+                file.attrs.update(_attributes(fit))
+                for name, parts in _groups(fit).items():
+                    _write_group(file.create_group(name), *parts)
+                _write_group(file.create_group("composae"), {"model": (("byte",), blob)}, {})
         finally:
             if stream.error:
                 raise stream.error
 
 
 def read_posterior(source: str | os.PathLike) -> Posterior:
+    import xarray
+
     path = Path(source)
     if path.is_dir():
         recover(path)
@@ -124,7 +158,7 @@ def read_posterior(source: str | os.PathLike) -> Posterior:
     if not path.is_file():
         raise InputError(f"There is no saved fit at '{path}'. Give the folder that `composae fit --out` wrote.")
     try:
-        with path.open("rb") as stream, xr.open_datatree(stream, engine="h5netcdf", cache=False) as tree:
+        with path.open("rb") as stream, xarray.open_datatree(stream, engine="h5netcdf", cache=False) as tree:
             return _restore(tree, path)
     except (InputError, MemoryError, PermissionError):
         raise
