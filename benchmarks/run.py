@@ -104,7 +104,7 @@ def command():
         table = Path(folder) / "welfare.csv"
         tables()[1].to_csv(table, index=False)
         caches = {"NUMBA_CACHE_DIR": f"{folder}/numba", "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor"}
-        for state in ("cold", "warm"):
+        for state in ("cold", "warm", "warm", "warm"):
             theirs = timed(baselines.__file__, table, f"{folder}/theirs", **caches)[0]
             ours = timed(
                 "-m",

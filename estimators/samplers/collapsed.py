@@ -16,12 +16,14 @@ from ...models.model import Model
 from ..diagnostics import LEAST_ESS, diagnose
 from ..marginal import Marginal, threads
 from ..solvers.lanes import WIDTH
-from .base import Samples, Settings, storage
+from .base import DEFAULT_DRAWS, Samples, Settings, storage
 from .proposal import Proposal
 
 MOST_ATTEMPTS = 5
 MOST_THINNING = 200
 _MOST_ROUNDS = 12
+_LONG_ROUND = 2000
+_DEAR = 1e5  # multiplications for each evaluation
 _MOST_POOLED = 6000
 
 
@@ -76,23 +78,34 @@ class Chains:
         kept = self.rng.random(len(weights)) * floor < weights
         self.proposal = Proposal.fit(points[kept], np.maximum(weights[kept], floor), self.rng)
 
-    def warm_up(self) -> None:
+    def _adapt(self, count: int) -> tuple[Array, Array, Array]:
+        """One round of importance sampling, after which the proposal is fitted again."""
+        points, density, log_weights = self._propose(count)
+        self._learn(points, log_weights)
+        self._refit()
+        # An independence sampler accepts E min(w, w') / E w of its proposals.
+        weights = np.sort(np.exp(log_weights - log_weights.max()))[::-1]
+        self.acceptance = float(weights @ (2 * np.arange(count) + 1) / (count * weights.sum()))
+        return points, density, log_weights
+
+    def warm_up(self, draws: int) -> None:
         """Adapt until the proposal stops improving, then start each chain from its own point."""
         size = self.marginal.space.size
         count, best = WIDTH * -(-(self.settings.tune or 200 + 100 * size) // WIDTH), 0.0
         for round_ in range(_MOST_ROUNDS):
             self.settings.progress("Warming up", round_, _MOST_ROUNDS)
-            points, density, log_weights = self._propose(count)
-            weights = np.exp(log_weights - log_weights.max())
-            efficiency = _effective(weights) / count
-            self._learn(points, log_weights)
-            self._refit()
+            points, density, log_weights = self._adapt(count)
+            efficiency = _effective(np.exp(log_weights - log_weights.max())) / count
             if round_ and (efficiency > 0.5 or (round_ >= 3 and 0.15 < efficiency < 1.1 * best)):
                 break
             best = max(best, efficiency)
             count += WIDTH * (count // 48) if round_ and efficiency < 0.15 else 0
-        # An independence sampler accepts E min(w, w') / E w of its proposals.
-        self.acceptance = float(np.sort(weights)[::-1] @ (2 * np.arange(count) + 1) / (count * weights.sum()))
+        # A full-length run would reach far ridges that small rounds miss, and stick there. Where
+        # repeating the run would be dear, look for them first.
+        dear = draws >= DEFAULT_DRAWS and self.marginal.solver.cost > _DEAR
+        for _ in range(2 if dear and self.acceptance < 0.7 else 0):
+            count = max(count, _LONG_ROUND)
+            points, density, log_weights = self._adapt(count)
         start = self.rng.choice(count, self.settings.chains, p=_tempered(log_weights, count / 4))
         self.points, self.density = points[start], density[start]
         self.spread = np.linalg.cholesky(np.atleast_2d(np.cov(points.T, aweights=_tempered(log_weights, 4 * size + 8))))
@@ -134,7 +147,7 @@ class Chains:
 
     def sample(self, draws: int) -> tuple[Array, int]:
         """The kept points and their thinning. A run that has not converged becomes further warm-up."""
-        self.warm_up()
+        self.warm_up(draws)
         thin = int(np.clip(np.ceil(1.4 * (2 / self.acceptance - 1)), 2, MOST_THINNING // 4))
         for attempt in range(1 if self.settings.draws else MOST_ATTEMPTS):
             if attempt:
