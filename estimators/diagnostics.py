@@ -77,10 +77,6 @@ def _ess(x: Array) -> Array:
     return chains * length / np.maximum(time, 1 / np.log10(chains * length))
 
 
-def bulk_ess(draws: Array) -> Array:
-    return _ess(_normal_scores(_split(draws)))
-
-
 def standard_error(draws: Array) -> Array:
     """The Monte Carlo standard error of each variable's mean."""
     with np.errstate(all="ignore"):

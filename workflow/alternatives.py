@@ -70,8 +70,7 @@ def _cressie(fit: Posterior, target: Target) -> Array:
             f"Cressie's estimator needs dense matrices, and is limited to {MOST_CRESSIE:,} domains; "
             f"there are {target.size:,}."
         )
-    coefficients = system.flat_basis @ (fit._marginal.solver.draw(fit._central, None).flat[:, 0] + system.flat_start)
-    mean = (system.output_offset + system.flat.outputs @ coefficients)[target.outputs]
+    mean = (system.output_offset + system.flat.outputs @ fit._central_flat)[target.outputs]
     sampling = (own.matrix @ system.covariance @ own.matrix.T).toarray()
     prior = direct.prior_covariance(system, fit._central, target.outputs)
     return fit.model.transform.back(ensembles.cressie(own.matrix @ system.y, sampling, mean, prior))

@@ -90,6 +90,12 @@ class Posterior:
     def _central(self) -> Parameters:
         return self._marginal.space.unpack(self._centre)
 
+    @property
+    def _central_flat(self) -> Array:
+        """The flat coefficients' conditional mean at the central parameters."""
+        system = self.model.system
+        return system.flat_basis @ (self._marginal.solver.draw(self._central, None).flat[:, 0] + system.flat_start)
+
     def _frame(self, target: Target, columns: dict[str, Any]) -> pd.DataFrame:
         return keyed(target.table, target.keys, self.model.headers, columns)
 

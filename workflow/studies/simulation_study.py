@@ -147,8 +147,7 @@ def _truth(fit: Posterior, given: Mapping[str, float]) -> tuple[Array, Array, pd
         raise InputError(
             f"The true values {dict(given)} are impossible: check the signs and the ranges of correlations."
         )
-    flat = system.flat_basis @ (fit._marginal.solver.draw(fit._central, None).flat[:, 0] + system.flat_start)
-    return point, flat, pd.DataFrame(summary.parameter_names(fit.model) | {"value": natural[0]})
+    return point, fit._central_flat, pd.DataFrame(summary.parameter_names(fit.model) | {"value": natural[0]})
 
 
 def study(
