@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..models.arrays import Array, csr, diagonal, indicators
-from ..models.system import System
-from .parameters import Parameters
+from ..models.common.arrays import Array, csr, diagonal, indicators
+from ..models.factory.system import System
 from .solvers import solver_for
+from .solvers.parameters import Parameters
 
 MOST_JOINT = 1000  # audits whose effects on one another are followed exactly
 _MOST_JOINT_VALUES = 20_000_000

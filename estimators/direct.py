@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..models.arrays import Array, Sparse, csr
-from ..models.model import Model
-from ..models.system import System
-from ..models.targets import Target
-from .parameters import Parameters
+from ..models.common.arrays import Array, Sparse, csr
+from ..models.factory.model import Model
+from ..models.factory.system import System
+from ..models.factory.targets import Target
+from .solvers.parameters import Parameters
 
 
 @dataclass

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from ..models.arrays import Array
-from ..models.errors import choose, note
-from ..models.system import System
-from .marginal import Marginal
-from .optimise import maximise
+from ..models.common.arrays import Array
+from ..models.common.errors import choose, note
+from ..models.factory.system import System
+from .solvers.marginal import Marginal
+from .solvers.optimise import maximise
 
 _ZERO = -60.0  # a log standard deviation that no arithmetic can tell from zero
 

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.special import logit
 
-from ..models.arrays import Array
-from ..models.errors import InputError
-from ..models.priors import HalfT, InverseWishart
-from ..models.system import System
-from .parameters import Parameters, Space
+from ..models.common.arrays import Array
+from ..models.common.errors import InputError
+from ..models.factory.priors import HalfT, InverseWishart
+from ..models.factory.system import System
+from .solvers.parameters import Parameters, Space
 
 
 def simulate(

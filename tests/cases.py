@@ -79,3 +79,6 @@ MODELS = {
     "small census": lambda: ca.build("census-eps", EPS, prior="inverse-wishart(4, 0.0003)"),
     "large census": large_census,
 }
+
+
+TAU = np.array([[0.2, -0.03], [-0.03, 0.09]])

@@ -3,32 +3,37 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .comparison import compare, rank_models
-from .draws import Benchmark, Draws
-from .estimators.ensembles import composite
-from .examples import example
-from .files.reader import read_table
-from .fitting import build, fit
-from .models.effects import Effect, Fixed
-from .models.errors import DataNote, InputError
-from .models.factors import Unknown
-from .models.factory import HierarchicalNormal
-from .models.keys import add_domains
-from .models.matrices import MatrixGroup
-from .models.neighbours import BYM2, ICAR, SAR, Neighbours, area_structure
-from .models.priors import FixedTau, HalfCauchy, HalfNormal, HalfT, InverseWishart, PowerPrior
-from .models.proximity import AR1, Kernel, RandomWalk, Smooth
-from .models.sources import SamplingCovariance, Source
-from .models.structures import Crossed, Diagonal, Independent, Matrix, Nested, Similarity, Slopes, SumToZero, pick
-from .models.targets import Aggregate, Change, Combination, Measured
-from .result import Fit, load
+from .estimators.from_draws.ensembles import composite
+from .fitting.compare_models import rank_models
+from .fitting.compare_samplers import compare
+from .fitting.fitted import Fit, load
+from .fitting.recipe import build
+from .fitting.sampling import fit
+from .models.common.errors import DataNote, InputError
+from .models.common.keys import add_domains
+from .models.factory.effects import Effect, Fixed
+from .models.factory.from_matrices import MatrixGroup
+from .models.factory.hierarchical_normal import HierarchicalNormal
+from .models.factory.priors import FixedTau, HalfCauchy, HalfNormal, HalfT, InverseWishart, PowerPrior
+from .models.factory.sources import SamplingCovariance, Source
+from .models.factory.targets import Aggregate, Change, Combination, Measured
+from .models.structures.base import SumToZero, pick
+from .models.structures.categories import Crossed, Diagonal, Independent, Matrix, Nested, Similarity
+from .models.structures.factors import Unknown
+from .models.structures.kernels import Kernel, Slopes, Smooth
+from .models.structures.maps import BYM2, ICAR, SAR, area_structure
+from .models.structures.neighbours import Neighbours
+from .models.structures.time import AR1, RandomWalk
+from .results.draws import Benchmark, Draws
 from .studies.calibration import calibrate
 from .studies.many import fit_by
 from .studies.simulation_study import study
+from .tables.examples import example
+from .tables.reader import read_table
 
 if TYPE_CHECKING:
     from . import plots
-    from .estimators.samplers.step import GibbsStep
+    from .estimators.samplers.gibbs.step import GibbsStep
 
 __all__ = [
     "AR1", "BYM2", "ICAR", "SAR", "Aggregate", "Benchmark", "Change", "Combination", "Crossed", "DataNote",
@@ -43,7 +48,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """PyMC and Matplotlib take seconds to import, so the names that need them load on first use."""
     if name == "GibbsStep":
-        return import_module(".estimators.samplers.step", __name__).GibbsStep
+        return import_module(".estimators.samplers.gibbs.step", __name__).GibbsStep
     if name == "plots":
         return import_module(".plots", __name__)
     raise AttributeError(f"module '{__name__}' has no attribute '{name}'")

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ...models.arrays import Array
-from ...models.errors import InputError
-from ...models.system import System
-from ..diagnostics import Diagnostics, diagnose
-from ..summaries import spaced
+from ...models.common.arrays import Array
+from ...models.common.errors import InputError
+from ...models.factory.system import System
+from ..from_draws.summaries import spaced
+from .diagnostics import Diagnostics, diagnose
 
 Progress = Callable[[str, int, int], None]  # stage, done, and total or 0 if that is not known
 

@@ -14,11 +14,12 @@ import numpy as np
 import nutpie
 from arviz_base import convert_to_datatree
 
-from ...models.arrays import Array
-from ...models.model import Model
-from ...models.pymc_model import build_pymc, data_values
-from ...models.system import System
-from ..marginal import Marginal, threads
+from ...models.common.arrays import Array
+from ...models.factory.model import Model
+from ...models.factory.system import System
+from ...models.graph.pymc_model import build_pymc, data_values
+from ..solvers.marginal import Marginal
+from ..threads import threads
 from .base import STORED_BYTES, Samples, Settings, storage
 
 MOST_DOUBLINGS = 2

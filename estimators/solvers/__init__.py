@@ -1,9 +1,10 @@
 """Linear algebra given the variance parameters, behind one interface."""
 
-from ...models.system import System
+from ...models.factory.system import System
 from .dense import DenseSolver
+from .elimination import Unstructured
 from .interface import Draw, Solver
-from .structured import StructuredSolver, Unstructured
+from .structured import StructuredSolver
 
 __all__ = ["Draw", "Solver", "solver_for"]
 

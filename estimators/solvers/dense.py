@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import linalg
 
-from ...models.arrays import Array
-from ...models.errors import InputError
-from ...models.system import System
-from ..parameters import Parameters, Space
+from ...models.common.arrays import Array
+from ...models.common.errors import InputError
+from ...models.factory.system import System
 from .interface import Draw
+from .parameters import Parameters, Space
 
 MOST_ROWS = 5000
 

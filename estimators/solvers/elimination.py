@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ...models.arrays import Array, Sparse, csr
+from ...models.common.arrays import Array, Sparse, csr
 from . import kernels
 from .lanes import WIDTH, empty_lanes
 

@@ -9,8 +9,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ...models.arrays import Array
-from ..parameters import Parameters
+from ...models.common.arrays import Array
+from .parameters import Parameters
 
 
 @dataclass

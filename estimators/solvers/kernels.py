@@ -7,7 +7,7 @@ Column j of the factor has rows `row[ptr[j]:ptr[j + 1]]`, diagonal first, and it
 import numpy as np
 from numba import njit
 
-from ...models.arrays import Array
+from ...models.common.arrays import Array
 from .lanes import WIDTH, load, splat, sqrt, store
 
 compiled = njit(cache=True, nogil=True, error_model="numpy")

@@ -16,7 +16,7 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-from ...models.arrays import Array
+from ...models.common.arrays import Array
 
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which its annotations do not say
 

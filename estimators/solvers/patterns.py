@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from ...models.arrays import Array, Sparse, identity
-from ...models.factors import Factor, Identity, Markov, Stationary, correlation
-from ..parameters import Parameters
+from ...models.common.arrays import Array, Sparse, identity
+from ...models.structures.factors import Factor, Identity, Markov, Stationary, correlation
 from .elimination import Elimination, Entries
+from .parameters import Parameters
 
 
 @dataclass

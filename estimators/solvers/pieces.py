@@ -12,11 +12,11 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
-from ...models.arrays import Array, Sparse, csr, identity
-from ...models.system import Group
-from ...models.terms import Term
-from ..parameters import Parameters
+from ...models.common.arrays import Array, Sparse, csr, identity
+from ...models.factory.system import Group
+from ...models.structures.terms import Term
 from .elimination import Entries
+from .parameters import Parameters
 from .patterns import covariance_pattern, half_logdet_precision, multiply_factors, precision_pattern
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ...models.arrays import Array, Sparse, csr, identity, indicators
-from ...models.factors import Markov, Stationary
-from ...models.system import Group, System
-from ...models.terms import Term
+from ...models.common.arrays import Array, Sparse, csr, identity, indicators
+from ...models.factory.system import Group, System
+from ...models.structures.factors import Markov, Stationary
+from ...models.structures.terms import Term
 from .dense import MOST_ROWS
 from .elimination import MOST_ENTRIES, Elimination, Entries, Unstructured
 from .patterns import minimum_degree

@@ -12,11 +12,11 @@ Its determinant gives the likelihood, and perturbing the right-hand side gives a
 import numpy as np
 from scipy import sparse
 
-from ...models.arrays import Array, Sparse, csr, indicators
-from ...models.system import System
-from ..parameters import Parameters, Space
+from ...models.common.arrays import Array, Sparse, csr, indicators
+from ...models.factory.system import System
 from .elimination import Unstructured
 from .interface import Draw
+from .parameters import Parameters, Space
 from .pieces import Latent, Local, compact, mix
 from .plan import make_plan
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import Delaunay
 
-from ..arrays import Array
+from ..common.arrays import Array
 
 
 def _pairs(rng: np.random.Generator, count: int, first: float, second: float, correlation: float) -> Array:

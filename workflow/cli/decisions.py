@@ -6,12 +6,12 @@ from typing import Annotated, Any
 
 import pandas as pd
 
-from ..alternatives import ESTIMATORS
-from ..draws import Benchmark
-from ..files.reader import read_table
-from ..models.errors import InputError, choose, note
-from ..result import Fit
-from ..summary import stack
+from ..fitting.fitted import Fit
+from ..models.common.errors import InputError, choose, note
+from ..results.draws import Benchmark
+from ..results.estimates import stack
+from ..results.other_estimators import ESTIMATORS, estimate_all
+from ..tables.reader import read_table
 from .options import number_list, option
 
 _estimators, _decisions = (functools.partial(option, panel) for panel in ("Estimators", "Decisions"))
@@ -89,11 +89,9 @@ class Decisions:
         target = fit.model.target(self.target).name
         found: dict[str, pd.DataFrame] = {}
         if self.estimator:
-            values = fit._estimators([] if "all" in self.estimator else self.estimator, target, self.sizes)
-            found |= {
-                "estimators": fit._frame(fit.model.targets[target], values),
-                "spread": fit.draws(target).spread(**values),
-            }
+            values = estimate_all(fit, [] if "all" in self.estimator else self.estimator, target, self.sizes)
+            draws = fit.draws(target)
+            found |= {"estimators": draws.domains.frame(values), "spread": draws.spread(**values)}
         if self.empirical_bayes:
             result = fit.empirical_bayes(self.empirical_bayes, target=target)
             found |= {"empirical_bayes": result.estimates, "empirical_bayes_components": result.components}

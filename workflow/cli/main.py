@@ -8,16 +8,20 @@ from dataclasses import asdict
 from importlib import resources
 from importlib.metadata import version
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from .. import comparison, examples, fitting, result
-from ..files.folders import check_folder
-from ..files.model_files import BUILT_IN, ModelFile
-from ..files.tables import check_format
-from ..models.errors import InputError, choose, listing, note
+from ..fitting import compare_models, compare_samplers
+from ..fitting.fitted import REPORT, Fit, load
+from ..fitting.model_files import BUILT_IN, ModelFile
+from ..fitting.sampling import fit as fit_model
+from ..keywords import grouped
+from ..models.common.errors import InputError, choose, listing, note
+from ..saving.folders import check_folder
 from ..studies import calibration, many, simulation_study
+from ..tables import examples
+from ..tables.writer import check_format
 from . import options as opt
 from .decisions import Decisions
 from .terminal import notes_shown, progress_bar, say, show_files, show_table
@@ -44,12 +48,12 @@ def main(
     """Composite and small area estimation. Start with `composae demo`."""
 
 
-def _finish(fit: result.Fit, out: Path, decisions: Decisions, format: str, report: bool) -> None:
+def _finish(fit: Fit, out: Path, decisions: Decisions, format: str, report: bool) -> None:
     with progress_bar() as progress:
         progress("Writing the results", 0, 0)
         tables = decisions(fit)
         files = fit.save(out, format=format, report=report, tables=tables)
-    for message in fit._estimates[1]:
+    for message in fit.notes[len(fit.run.notes) :]:  # the rest were shown as they arose
         note(message)
     estimates, name = fit.estimates, fit.model.target(decisions.target).name
     shown = (
@@ -70,14 +74,14 @@ def _finish(fit: result.Fit, out: Path, decisions: Decisions, format: str, repor
 
 
 @app.command()
-@opt.grouped
+@grouped
 def fit(
     model: opt.ModelArgument,
     tables: opt.TablesArgument,
     out: opt.Out,
-    inputs: opt.Inputs,
-    sampling: opt.Sampling,
-    summary: opt.Summary,
+    inputs: opt.InputFlags,
+    sampling: opt.SamplingFlags,
+    summary: opt.SummaryFlags,
     decisions: Decisions,
     sampler: opt.Sampler = "collapsed",
     by: Annotated[str | None, opt.option("Model", "One fit for each label of this column.", metavar="COLUMN")] = None,
@@ -89,13 +93,13 @@ def fit(
     check_format(format)
     if scheduler is not None and by is None:
         raise InputError("--scheduler spreads many fits over a cluster, so it needs --by.")
-    check_folder(out, ["estimates.csv", "components.csv", "posterior.nc", *([] if no_report else [result.REPORT])])
+    check_folder(out, ["estimates.csv", "components.csv", "posterior.nc", *([] if no_report else [REPORT])])
     ModelFile.find(model)
     keywords = {**inputs.keywords(), **asdict(sampling), **summary.keywords(decisions.target), "sampler": sampler}
     with progress_bar() as progress:
         frames = inputs.tables(tables)
         if by is None:
-            fitted = fitting.fit(model, *frames, progress=progress, **keywords)
+            fitted = fit_model(model, *frames, progress=progress, **keywords)
         else:
             keywords |= {"scheduler": scheduler, "out": out, "format": format, "report": not no_report}
             groups = many.fit_by(model, *frames, by=by, further=decisions, progress=progress, **keywords).groups
@@ -109,28 +113,28 @@ def fit(
 
 
 @app.command()
-@opt.grouped
+@grouped
 def summarize(
     folder: Annotated[Path, typer.Argument(help="The folder of a saved fit.", metavar="DIR")],
-    summary: opt.Summary,
+    summary: opt.SummaryFlags,
     decisions: Decisions,
     out: Annotated[Path | None, opt.option("Output", "The folder for the results; by default DIR.")] = None,
     format: opt.Format = "csv",
     no_report: opt.NoReport = False,
 ) -> None:
     """Make tables and decisions from a saved fit, with no sampling."""
-    saved = result.load(folder)
+    saved = load(folder)
     revised = saved.summarize(**summary.keywords(decisions.target, saved.reporting.weights))
     _finish(revised, out or (folder if folder.is_dir() else folder.parent), decisions, format, not no_report)
 
 
 @app.command()
-@opt.grouped
+@grouped
 def compare(
     model: opt.ModelArgument,
     tables: opt.TablesArgument,
-    inputs: opt.Inputs,
-    sampling: opt.Sampling,
+    inputs: opt.InputFlags,
+    sampling: opt.SamplingFlags,
     sampler: Annotated[
         list[str] | None, opt.option("Sampling", "Repeatable; by default collapsed, gibbs and nuts.")
     ] = None,
@@ -138,7 +142,7 @@ def compare(
     """Run the samplers side by side on one model."""
     with progress_bar() as progress:
         chosen = sampler or ["collapsed", "gibbs", "nuts"]
-        table = comparison.compare(
+        table = compare_samplers.compare(
             model, *inputs.tables(tables), samplers=chosen, progress=progress, **inputs.keywords(), **asdict(sampling)
         )
     headings = {
@@ -164,18 +168,18 @@ def rank_models(
     folders: Annotated[list[Path], typer.Argument(help="Saved fits of the same data.", metavar="DIR...")],
 ) -> None:
     """Rank fits of the same data by how well each predicts a left-out measurement."""
-    show_table(comparison.rank_models(folders), "Leave-one-out log density, best first", 100)
+    show_table(compare_models.rank_models(folders), "Leave-one-out log density, best first", 100)
     say("\nA difference within about two standard errors of zero does not tell the models apart.")
 
 
 @app.command()
-@opt.grouped
+@grouped
 def study(
     model: opt.ModelArgument,
     tables: opt.TablesArgument,
     out: opt.Out,
-    inputs: opt.Inputs,
-    sampling: opt.Sampling,
+    inputs: opt.InputFlags,
+    sampling: opt.SamplingFlags,
     replicates: Replicates = 200,
     truth: Annotated[
         list[str] | None, typer.Option(help="A true value, such as ward.sd_bias=0.1; the rest come from the fit.")
@@ -194,14 +198,9 @@ def study(
     """Score every estimator on data simulated for your own domains and standard errors."""
     check_format(format)
     given = {name: opt.number_list(value, "--truth")[0] for name, value in opt.assignments(truth, "--truth").items()}
-    design = {"replicates": replicates, "truth": given, "tails": tails, "error_scale": error_scale, "target": target}
-    keywords = {
-        **inputs.keywords(),
-        **asdict(sampling),
-        **design,
-        "level": 0.9 if level is None else level,
-        "thresholds": threshold or (),
-    }
+    keywords = inputs.keywords() | asdict(sampling)
+    keywords |= {"replicates": replicates, "truth": given, "tails": tails, "error_scale": error_scale, "target": target}
+    keywords |= {"level": 0.9 if level is None else level, "thresholds": threshold or ()}
     with progress_bar() as progress:
         found = simulation_study.study(
             model, *inputs.tables(tables), sampler=sampler, scheduler=scheduler, out=out, progress=progress, **keywords
@@ -215,13 +214,13 @@ def study(
 
 
 @app.command()
-@opt.grouped
+@grouped
 def calibrate(
     model: opt.ModelArgument,
     tables: opt.TablesArgument,
     out: opt.Out,
-    inputs: opt.Inputs,
-    sampling: opt.Sampling,
+    inputs: opt.InputFlags,
+    sampling: opt.SamplingFlags,
     replicates: Replicates = 200,
     sampler: opt.Sampler = "collapsed",
     scheduler: opt.Scheduler = None,
@@ -249,7 +248,7 @@ def calibrate(
 @app.command()
 def demo(out: opt.Out = Path("out/demo"), no_report: opt.NoReport = False) -> None:
     """Fit every built-in model to its simulated example."""
-    settings = {
+    settings: dict[str, dict[str, Any]] = {
         "census-poststrata": {"options": {"structures": "independent,similarity"}},
         "welfare": {"options": {"forecast": 2025}, "thresholds": [6, 8, 10]},
         "fay-herriot": {"options": {"covariates": "income", "neighbours": examples.example("area_neighbours")}},
@@ -257,13 +256,13 @@ def demo(out: opt.Out = Path("out/demo"), no_report: opt.NoReport = False) -> No
     for name in BUILT_IN:
         say(f"\n== {name}, on simulated data ==", "bold")
         with progress_bar() as progress:
-            fitted = fitting.fit(
+            fitted = fit_model(
                 name, *map(examples.example, examples.TABLES[name]), progress=progress, **settings.get(name, {})
-            )  # type: ignore[arg-type]
+            )
         _finish(fitted, out / name, Decisions(), "csv", not no_report)
     if not no_report:
         say(
-            f"\nOpen {out / BUILT_IN[0] / result.REPORT} in a browser. To start on your own: "
+            f"\nOpen {out / BUILT_IN[0] / REPORT} in a browser. To start on your own: "
             f"composae new mine --from {BUILT_IN[0]}"
         )
 

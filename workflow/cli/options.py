@@ -1,9 +1,6 @@
 """Groups of options that several commands share."""
 
-import dataclasses
 import functools
-import inspect
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,10 +8,10 @@ from typing import Annotated, Any
 import pandas as pd
 import typer
 
-from ..files.reader import ReadOptions, load_table
-from ..fitting import DEFAULT_SEED
-from ..models.errors import InputError
-from ..models.targets import Aggregate, Change
+from ..fitting.sampling import DEFAULT_SEED
+from ..models.common.errors import InputError
+from ..models.factory.targets import Aggregate, Change
+from ..tables.reader import ReadOptions, load_table
 
 
 def option(panel: str, help: str, *flags: str, metavar: str | None = None) -> Any:
@@ -40,29 +37,6 @@ Thresholds = Annotated[
 ]
 
 
-def grouped(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer the fields of each dataclass parameter as options of their own."""
-    parameters = inspect.signature(command).parameters
-    groups: dict[str, Any] = {
-        name: p.annotation for name, p in parameters.items() if dataclasses.is_dataclass(p.annotation)
-    }
-
-    @functools.wraps(command)
-    def call(**given: Any) -> None:
-        for name, group in groups.items():
-            given[name] = group(**{field.name: given.pop(field.name) for field in dataclasses.fields(group)})
-        command(**given)
-
-    flat = [
-        inner.replace(kind=inner.KEYWORD_ONLY)
-        for name, outer in parameters.items()
-        for inner in (inspect.signature(groups[name]).parameters.values() if name in groups else [outer])
-    ]
-    call.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
-    call.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
-    return call
-
-
 def assignments(items: list[str] | None, flag: str) -> dict[str, str]:
     found: dict[str, str] = {}
     for item in items or ():
@@ -85,7 +59,7 @@ def number_list(text: str, flag: str) -> list[float]:
 
 
 @dataclass
-class Inputs:
+class InputFlags:
     col: Annotated[
         list[str] | None, _model("Which of your columns plays a role. Repeatable.", metavar="ROLE=COLUMN")
     ] = None
@@ -118,7 +92,7 @@ class Inputs:
 
 
 @dataclass
-class Sampling:
+class SamplingFlags:
     draws: Annotated[
         int | None, _sampling("Draws to keep from each chain. By default, as many as convergence needs.")
     ] = None
@@ -129,7 +103,7 @@ class Sampling:
 
 
 @dataclass
-class Summary:
+class SummaryFlags:
     level: Level = None
     threshold: Thresholds = None
     weights: Annotated[

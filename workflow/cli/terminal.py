@@ -15,8 +15,8 @@ from rich.table import Table
 from rich.text import Text
 
 from ..estimators.samplers.base import Progress as Callback
-from ..formatting import format_column
-from ..models.errors import DataNote
+from ..models.common.errors import DataNote
+from ..tables.formatting import format_column
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _out, _err = Console(highlight=False), Console(stderr=True, highlight=False)

@@ -6,16 +6,16 @@ from arviz_base import from_dict
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from ..estimators.summaries import spaced
-from ..estimators.uniformity import ecdf_band
-from ..result import Fit
+from ..estimators.checks.uniformity import ecdf_band
+from ..estimators.from_draws.summaries import spaced
+from ..results.results import Results
 from .estimates import MOST_POINTS
 from .sampler import arviz_figure
 from .style import ALERT, MODEL, RULE, legend, panels, short, styled
 
 
 @styled
-def residuals(fit: Fit) -> Figure:
+def residuals(fit: Results) -> Figure:
     """For each source, a Q-Q plot of the leave-one-out residuals, and the residuals against the predictions."""
     sources = list(fit.checks.residuals.dropna(subset="residual").groupby("source", sort=False))
     figure, axes = panels(2 * max(len(sources), 1), 2, 3.0)
@@ -50,7 +50,7 @@ def residuals(fit: Fit) -> Figure:
 
 
 @styled
-def pit(fit: Fit) -> Figure:
+def pit(fit: Results) -> Figure:
     """For each source, how far the leave-one-out PIT values are from uniform, with a simultaneous 99% band."""
     sources = list(fit.checks.residuals.dropna(subset="pit").groupby("source", sort=False))
     figure, axes = panels(max(len(sources), 1), 3, 2.8)
@@ -65,9 +65,9 @@ def pit(fit: Fit) -> Figure:
 
 
 @styled
-def predictive(fit: Fit) -> Figure:
+def predictive(fit: Results) -> Figure:
     """For each source, the distribution of the measurements (dark) among replicates from the fit (light)."""
-    replicates, seen = fit.model.transform.back(fit.checks._replicates[1]), fit.model.observations
+    replicates, seen = fit.model.transform.back(fit.checks.replicates[1]), fit.model.observations
     rows = {name: np.flatnonzero(seen["source"] == name) for name in fit.model.sources}
     rows = {name.replace("/", " "): own[spaced(len(own), 2000)] for name, own in rows.items()}
     tree = from_dict(

@@ -8,26 +8,26 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.special import ndtri
 
-from ..estimators.penalties import number_name
-from ..estimators.summaries import interval_levels, spaced
-from ..models.errors import InputError
-from ..models.keys import row_labels
-from ..result import Fit
-from ..summary import direct_estimates
+from ..estimators.from_draws.penalties import number_name
+from ..estimators.from_draws.summaries import interval_levels, spaced
+from ..models.common.errors import InputError
+from ..models.common.keys import row_labels
+from ..results.estimates import direct_estimates
+from ..results.results import Results
 from .style import CONSTRAINED, DIRECT, MODEL, RULE, label_rows, legend, panels, short, styled
 
 MOST_ROWS = 60
 MOST_POINTS = 4000
 
 
-def time_column(fit: Fit) -> str | None:
+def time_column(fit: Results) -> str | None:
     """The key column that counts time, if the domains are units followed over time."""
     numeric = [key for key in fit.model.keys if fit.model.domains[key].dtype.kind == "i"]
     named = [key for key in numeric if key in fit.model.within or key.lower() in ("year", "time", "period")]
     return named[0] if named and len(fit.model.keys) > 1 else None
 
 
-def rows_of(fit: Fit, target: str | None) -> tuple[pd.DataFrame, str]:
+def rows_of(fit: Results, target: str | None) -> tuple[pd.DataFrame, str]:
     """A target's estimates with `label`, `time` and `unit`, and what its raw figure should be called."""
     chosen, estimates, time = fit.model.target(target), fit.estimates, time_column(fit)
     table = estimates[estimates["target"] == chosen.name].reset_index(drop=True).assign(label=chosen.labels)
@@ -59,7 +59,7 @@ def _by_row(table: pd.DataFrame, order: str, title: str, columns: int = 1) -> tu
 
 
 @styled
-def intervals(fit: Fit, target: str | None = None) -> Figure:
+def intervals(fit: Results, target: str | None = None) -> Figure:
     """Direct and model estimates with their intervals, for the latest time where there are several."""
     table, raw = rows_of(fit, target)
     table, when = _latest(table)
@@ -81,7 +81,7 @@ def _scatter(axis: Any, x: Any, y: Any) -> None:
 
 
 @styled
-def shrinkage(fit: Fit, target: str | None = None) -> Figure:
+def shrinkage(fit: Results, target: str | None = None) -> Figure:
     """Model estimates against the raw ones."""
     (table, raw), (figure, (axis,)) = rows_of(fit, target), panels()
     _scatter(axis, table["direct"], table["mean"])
@@ -92,7 +92,7 @@ def shrinkage(fit: Fit, target: str | None = None) -> Figure:
 
 
 @styled
-def precision(fit: Fit, target: str | None = None) -> Figure:
+def precision(fit: Results, target: str | None = None) -> Figure:
     """Each domain's posterior sd against its direct standard error."""
     (table, raw), (figure, (axis,)) = rows_of(fit, target), panels()
     _scatter(axis, table["direct_se"], table["sd"])
@@ -103,7 +103,7 @@ def precision(fit: Fit, target: str | None = None) -> Figure:
 
 
 @styled
-def spread(fit: Fit, target: str | None = None) -> Figure:
+def spread(fit: Results, target: str | None = None) -> Figure:
     """Histograms of the raw, posterior-mean and constrained estimates, against that expected of the true values."""
     table, raw = rows_of(fit, target)
     table, when = _latest(table)
@@ -131,7 +131,7 @@ def spread(fit: Fit, target: str | None = None) -> Figure:
 
 
 @styled
-def trends(fit: Fit, target: str | None = None, units: list[str] | None = None) -> Figure:
+def trends(fit: Results, target: str | None = None, units: list[str] | None = None) -> Figure:
     """Each unit's path over time: those named, or up to 60 of them."""
     table, raw = rows_of(fit, target)
     if "time" not in table:
@@ -172,7 +172,7 @@ def trends(fit: Fit, target: str | None = None, units: list[str] | None = None) 
 
 
 @styled
-def thresholds(fit: Fit, target: str | None = None) -> Figure:
+def thresholds(fit: Results, target: str | None = None) -> Figure:
     """Each domain's chance of exceeding each of the fit's thresholds."""
     if not fit.reporting.thresholds:
         raise InputError("This fit has no thresholds. Add some with fit.summarize(thresholds=[...]).")
@@ -189,7 +189,7 @@ def thresholds(fit: Fit, target: str | None = None) -> Figure:
 
 
 @styled
-def ranks(fit: Fit, target: str | None = None) -> Figure:
+def ranks(fit: Results, target: str | None = None) -> Figure:
     """Each domain's expected rank and rank interval."""
     found = fit.ranks(target=target)[["expected_rank", "rank_lower", "rank_upper"]]
     table, when = _latest(rows_of(fit, target)[0].join(found))
@@ -202,7 +202,7 @@ def ranks(fit: Fit, target: str | None = None) -> Figure:
 
 
 @styled
-def explanation(fit: Fit, target: str | None = None) -> Figure:
+def explanation(fit: Results, target: str | None = None) -> Figure:
     """The weight that each domain's estimate puts on each of its own sources, against that source's standard error."""
     parts, seen = fit.explain(target=target), fit.model.observations
     sources = [name for name in fit.model.sources if f"weight_{name}" in parts]

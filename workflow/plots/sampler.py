@@ -10,8 +10,8 @@ from arviz_base import from_dict
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from ..models.errors import InputError
-from ..result import Fit
+from ..models.common.errors import InputError
+from ..results.results import Results
 from .style import WIDTH, styled
 
 MOST_PANELS = 12
@@ -41,7 +41,7 @@ def arviz_figure(plot: Callable[..., Any], tree: Any, count: int, height: float,
     return figure
 
 
-def monitored(fit: Fit) -> Any:
+def monitored(fit: Results) -> Any:
     """The variance parameters; if all are fixed, the first few estimates."""
     draws = {p.variable: fit.parameters[:, :, k] for k, p in enumerate(fit.model.system.parameters)}
     target = fit.model.target(None)
@@ -49,14 +49,14 @@ def monitored(fit: Fit) -> Any:
     return from_dict({"posterior": draws or first})
 
 
-def _each_parameter(plot: Callable[..., Any], fit: Fit, thin: int = 1, **options: Any) -> Figure:
+def _each_parameter(plot: Callable[..., Any], fit: Results, thin: int = 1, **options: Any) -> Figure:
     tree = monitored(fit).isel(draw=slice(None, None, thin))
     names = list(tree["posterior"].data_vars)[:MOST_PANELS]
     return arviz_figure(plot, tree, len(names), 2.1, var_names=names, **options)
 
 
 @styled
-def trace(fit: Fit) -> Figure:
+def trace(fit: Results) -> Figure:
     """Each chain's path. The chains should overlap, with no drift."""
     figure = _each_parameter(arviz_plots.plot_trace, fit)
     for line in (line for axis in figure.axes for line in axis.lines):
@@ -65,7 +65,7 @@ def trace(fit: Fit) -> Figure:
 
 
 @styled
-def chain_ranks(fit: Fit) -> Figure:
+def chain_ranks(fit: Results) -> Figure:
     """How far each chain's ranks among all the draws are from uniform.
 
     ArviZ's limits assume independent draws, so the chains are thinned to about their effective size.
@@ -76,13 +76,13 @@ def chain_ranks(fit: Fit) -> Figure:
 
 
 @styled
-def ess(fit: Fit) -> Figure:
+def ess(fit: Results) -> Figure:
     """The effective sample size at each quantile."""
     return _each_parameter(arviz_plots.plot_ess, fit, kind="quantile", n_points=10)
 
 
 @styled
-def energy(fit: Fit) -> Figure:
+def energy(fit: Results) -> Figure:
     """For NUTS, the energy's marginal and transition distributions."""
     if "energy" not in fit.stats:
         raise InputError("Only a fit made with NUTS has an energy.")

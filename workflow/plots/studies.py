@@ -1,19 +1,18 @@
 """Plots of a simulation study and of a calibration."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..estimators.uniformity import KEPT, ecdf_band
-from ..studies.calibration import Calibration
-from ..studies.simulation_study import Study
+from ..estimators.checks.uniformity import KEPT, ecdf_band
 from .style import MODEL, RULE, label_rows, legend, panels, short, styled
 
 
 @styled
-def study_scores(study: Study) -> Figure:
-    scores = study.scores[study.scores["score"] != "domains"]
-    estimators, ideals = (list(scores["estimator"].unique())[::-1], {"coverage": study.level, "spread_ratio": 1.0})
+def study_scores(scores: pd.DataFrame, level: float, replicates: int) -> Figure:
+    scores = scores[scores["score"] != "domains"]
+    estimators, ideals = (list(scores["estimator"].unique())[::-1], {"coverage": level, "spread_ratio": 1.0})
     groups = list(scores.groupby("score", sort=False))
     figure, axes = panels(len(groups), 3, 2.5, sharey=True)
     for axis, (score, own) in zip(axes, groups, strict=True):
@@ -26,14 +25,13 @@ def study_scores(study: Study) -> Figure:
         axis.grid(axis="y", alpha=0.3)
     label_rows(axes[0], estimators)
     figure.supxlabel(
-        f"{study.replicates} simulated data sets. Bars are two Monte Carlo errors; dashes mark the ideal.", fontsize=9.5
+        f"{replicates} simulated data sets. Bars are two Monte Carlo errors; dashes mark the ideal.", fontsize=9.5
     )
     return figure
 
 
 @styled
-def calibration_ranks(calibration: Calibration) -> Figure:
-    ranks = calibration.ranks
+def calibration_ranks(ranks: pd.DataFrame) -> Figure:
     grid, lower, upper = ecdf_band(len(ranks), len(ranks.columns))
     figure, axes = panels(len(ranks.columns), 4, 1.8, sharey=True)
     for axis, name in zip(axes, ranks, strict=True):

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from ..checking import ALARM_RATE, OUTLIER_RATE
-from ..examples import NAMES, file_name
-from ..formatting import decimals, format_column
-from ..models.errors import InputError
-from ..result import Fit
+from ..models.common.errors import InputError
+from ..results.findings import ALARM_RATE
+from ..results.model_checks import OUTLIER_RATE
+from ..results.results import Results
+from ..tables.examples import NAMES, file_name
+from ..tables.formatting import decimals, format_column
 from . import wording
 
 _TABLE_BYTES = {"estimates": 5_500_000, "explanation": 1_800_000}
@@ -49,7 +50,7 @@ def table(frame: pd.DataFrame, most_bytes: int = 10**6, same_units: bool = False
     }
 
 
-def _estimate_tables(fit: Fit, uncorrected: pd.Series | None) -> dict[str, dict[str, Any]]:
+def _estimate_tables(fit: Results, uncorrected: pd.Series | None) -> dict[str, dict[str, Any]]:
     """A table for each target. Smaller ones take their share of the space after the first."""
     frames = {
         name: own.drop(columns="target").dropna(axis=1, how="all")
@@ -67,13 +68,13 @@ def _estimate_tables(fit: Fit, uncorrected: pd.Series | None) -> dict[str, dict[
     return {name: found[name] for name in frames}
 
 
-def _picture(plot: Callable[[Fit], Any], fit: Fit) -> Markup:
+def _picture(plot: Callable[[Results], Any], fit: Results) -> Markup:
     from ..plots.style import png
 
     return Markup("data:image/png;base64," + base64.b64encode(png(plot(fit), 110)).decode())
 
 
-def render(fit: Fit) -> str:
+def render(fit: Results) -> str:
     from arviz_stats import summary
 
     from .. import plots
@@ -135,7 +136,7 @@ def render(fit: Fit) -> str:
     )
 
 
-def render_brief(fit: Fit) -> str:
+def render_brief(fit: Results) -> str:
     """What a notebook shows for a fit."""
     estimates = fit.estimates.dropna(axis=1, how="all").drop(columns=["median", "predicted"])
     components = fit.components[["effect", "parameter", "median", "lower", "upper"]]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..models.model import Model
-from ..result import Fit
+from ..models.factory.model import Model
+from ..results.results import Results
 
 _HEADINGS = {
     "direct_se": "direct SE",
@@ -55,7 +55,7 @@ def gain(rows: pd.DataFrame, raw: str) -> str:
     )
 
 
-def worked_example(fit: Fit, parts: pd.DataFrame) -> str:
+def worked_example(fit: Results, parts: pd.DataFrame) -> str:
     """The sum behind one estimate, for a domain with all its measurements and a value well away from zero."""
     sources = [name for name in fit.model.sources if f"weight_{name}" in parts]
     row = int(

@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..estimators.marginal import Marginal
-from ..estimators.samplers.base import Progress, Settings
+from ..estimators.checks.uniformity import FALSE_ALARM, KEPT, p_value
+from ..estimators.from_draws.summaries import spaced
+from ..estimators.samplers.base import Settings
 from ..estimators.simulation import prior_point, simulate
-from ..estimators.summaries import spaced
-from ..estimators.uniformity import FALSE_ALARM, KEPT, p_value
-from ..files.folders import check_folder
-from ..fitting import DEFAULT_SEED, SAMPLERS, make_settings, prepare
-from ..models.errors import InputError
-from ..models.model import Model
+from ..estimators.solvers.marginal import Marginal
+from ..fitting.recipe import Inputs, prepare
+from ..fitting.sampling import SAMPLERS, Sampling
+from ..keywords import grouped
+from ..models.common.errors import InputError
+from ..models.factory.model import Model
+from ..saving.codec import digest
+from ..saving.folders import check_folder
 from .replicates import failures_table, portable, replicate_stream, save_results
 from .runner import fingerprint, run_replicates
 
@@ -44,7 +47,7 @@ class Calibration:
     def plot(self) -> Any:
         from ..plots.studies import calibration_ranks
 
-        return calibration_ranks(self)
+        return calibration_ranks(self.ranks)
 
     def save(self, folder: str | os.PathLike, *, format: str = "csv") -> list[Path]:
         tables = {"calibration": self.tests, "calibration_ranks": self.ranks, "failures": self.failures}
@@ -88,37 +91,29 @@ class _Replicate:
         return {name: int((column[1:] < column[0]).sum()) for name, column in quantities.items()}
 
 
+@grouped
 def calibrate(
     model: Any,
     *tables: Any,
     replicates: int = 200,
     sampler: str = "collapsed",
-    draws: int | None = None,
-    tune: int | None = None,
-    chains: int = 4,
-    cores: int | None = None,
-    seed: int = DEFAULT_SEED,
     scheduler: str | None = None,
     out: str | os.PathLike | None = None,
-    progress: Progress | None = None,
-    **inputs: Any,
+    sampling: Sampling,
+    inputs: Inputs,
 ) -> Calibration:
     """Draw truths from the prior, refit, and test that they rank uniformly among the posterior draws.
 
     Every effect needs a proper prior. The arguments are as for `study`.
     """
-    from ..files.codec import digest
-
-    settings = make_settings(
-        sampler, draws or (100 if sampler == "collapsed" else 250), tune, chains, cores, seed, progress
-    )
-    if chains * (settings.draws or 0) < 2 * KEPT:
+    settings = sampling.settings(sampler, usual_draws=100 if sampler == "collapsed" else 250)
+    if settings.chains * (settings.draws or 0) < 2 * KEPT:
         raise InputError(f"Calibration needs at least {2 * KEPT} draws over all the chains.")
     if out is not None:
         check_folder(Path(out), ["calibration.csv", "calibration_ranks.csv", "failures.csv", "calibration.png"])
-    built = prepare(model, tables, **inputs)[0]
+    built = prepare(model, tables, inputs)[0]
     prior_point(Marginal(built.system).space, np.random.default_rng(0))  # refuses an improper prior
-    key = fingerprint("calibration", digest(built), sampler, [seed, draws, tune, chains])
+    key = fingerprint("calibration", digest(built), sampler, sampling.key())
     job = _Replicate(built, sampler, portable(settings))
     outcomes = run_replicates(
         job, replicates, key, None if out is None else Path(out), settings.cores, scheduler, settings.progress

@@ -3,28 +3,27 @@
 import hashlib
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ..estimators.samplers.base import Progress, Settings
-from ..files.folders import Writer, check_folder, publish
-from ..files.reader import load_table, with_own_origin
-from ..files.roles import find_column
-from ..files.tables import check_format, write_table
-from ..fitting import DEFAULT_SEED, Recipe, make_settings, sample
-from ..models.columns import missing_column, origin
-from ..models.errors import InputError, collect_notes, note
-from ..models.keys import natural, row_labels
-from ..models.targets import Aggregate, Change
-from ..posterior import Reporting
-from ..reporting import revise
-from ..result import Fit, load
+from ..estimators.samplers.base import Settings
+from ..fitting.fitted import Fit, load
+from ..fitting.recipe import Inputs, Recipe
+from ..fitting.sampling import Sampling, sample
+from ..keywords import grouped
+from ..models.common.columns import missing_column, origin
+from ..models.common.errors import InputError, collect_notes, note
+from ..models.common.keys import natural, row_labels
+from ..results.choices import Choices, revise
+from ..saving.folders import check_folder, publish
+from ..tables.reader import load_table, with_own_origin
+from ..tables.roles import find_column
+from ..tables.writer import check_format, table_files
 from .replicates import portable
 from .runner import fingerprint, run
 
@@ -51,7 +50,7 @@ class _GroupFit:
     labels: list[str]
     sampler: str
     settings: Settings
-    reporting: tuple[Any, ...]
+    choices: Choices
     report: bool
     further: Tables | None
 
@@ -62,7 +61,7 @@ class _GroupFit:
             tables.append(table if column is None else with_own_origin(table[row_labels(table, [column]) == label]))
         with collect_notes() as notes:
             model = replace(self.recipe, tables=tables).build()
-            model, reporting = revise(model, Reporting(within=model.within), *self.reporting)
+            model, reporting = revise(model, self.choices)
         described = {**self.recipe.describe(), "notes": notes}
         described["options"] = {**described["options"], "by": self.by, "group": label}
         fit = sample(model, self.sampler, self.settings, reporting, described)
@@ -90,29 +89,20 @@ def _finished(folder: Path, key: str) -> Fit | None:
     return fit if fit.run.details.get("job") == key else None
 
 
+@grouped
 def fit_by(
     model: Any,
     *tables: Any,
     by: str,
     sampler: str = "collapsed",
-    draws: int | None = None,
-    tune: int | None = None,
-    chains: int = 4,
-    cores: int | None = None,
-    seed: int = DEFAULT_SEED,
-    level: float = 0.9,
-    thresholds: Sequence[float] = (),
-    weights: str | None = None,
-    within: str | Sequence[str] | None = None,
-    join: Any = None,
-    targets: Sequence[Aggregate | Change] = (),
     further: Tables | None = None,
     scheduler: str | None = None,
     out: str | os.PathLike | None = None,
     format: str = "csv",
     report: bool = True,
-    progress: Progress | None = None,
-    **inputs: Any,
+    sampling: Sampling,
+    choices: Choices,
+    inputs: Inputs,
 ) -> ManyFits:
     """Fit each group of rows that share a label in the column `by`, as `fit` would fit them alone.
 
@@ -120,9 +110,9 @@ def fit_by(
     With `out`, each fit is saved under `groups/` as it ends, in place of staying in `fits`, and a
     stopped run resumes.
     """
-    settings = make_settings(sampler, draws, tune, chains, cores, seed, progress)
+    settings = sampling.settings(sampler)
     check_format(format)
-    recipe = Recipe.read(model, tables, **inputs)
+    recipe = Recipe.read(model, tables, inputs)
     found = [row_labels(table, [column]) for table in recipe.tables if (column := find_column(table, by))]
     if not found:
         raise InputError(
@@ -131,38 +121,12 @@ def fit_by(
             else "No table was given."
         )
     labels = sorted({label for own in found for label in own}, key=natural)
-    joins = [
-        load_table(table) for table in ([] if join is None else join if isinstance(join, list | tuple) else [join])
-    ]
-    job = _GroupFit(
-        recipe,
-        by,
-        labels,
-        sampler,
-        portable(settings),
-        (level, thresholds, weights, within, joins, targets),
-        report and out is not None,
-        further,
-    )
-    contents = [
-        *map(_content, [*recipe.tables, *recipe.options.values(), *joins]),
-        [str(origin(t).typed) for t in recipe.tables],
-    ]
-    asked = [
-        sampler,
-        seed,
-        draws,
-        tune,
-        chains,
-        level,
-        list(thresholds),
-        weights,
-        within,
-        list(targets),
-        format,
-        report,
-        further,
-    ]
+    joins = [load_table(table) for table in choices.joins()]
+    reported = report and out is not None
+    job = _GroupFit(recipe, by, labels, sampler, portable(settings), replace(choices, join=joins), reported, further)
+    contents = [_content(value) for value in (*recipe.tables, *recipe.options.values(), *joins)]
+    contents.append([str(origin(table).typed) for table in recipe.tables])
+    asked = [sampler, sampling.key(), vars(replace(choices, join=None)), format, report, further]
     key = fingerprint("by", recipe.file.text, recipe.record, by, contents, asked)
     folders = {label: Path(out or "") / "groups" / key[:8] / _folder_name(label) for label in labels}
     if out is not None:
@@ -199,11 +163,7 @@ def fit_by(
 
     result = _combine(by, labels, rows, parts, fits)
     if out is not None:
-        named = {**result.tables, "groups": result.groups}
-        files: dict[str, Writer] = {
-            f"{name}.{kind}": partial(write_table, table) for name, table in named.items() for kind in ("csv", format)
-        }
-        publish(Path(out), files, key)
+        publish(Path(out), table_files({**result.tables, "groups": result.groups}, format), key)
     return result
 
 

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..estimators.samplers.base import Settings, silent
-from ..files.folders import Writer, publish
-from ..files.tables import check_format, write_table
-from ..models.errors import note
+from ..models.common.errors import note
+from ..saving.folders import publish
+from ..tables.writer import table_files
 from .runner import Outcome
 
 
@@ -45,10 +44,7 @@ def save_results(
     picture: str,
     plot: Callable[[], Any],
 ) -> list[Path]:
-    check_format(format)
-    files: dict[str, Writer] = {
-        f"{name}.{kind}": partial(write_table, table) for name, table in tables.items() for kind in ("csv", format)
-    }
+    files = table_files(tables, format)
     files[picture] = lambda path: plot().savefig(path, dpi=110)
     publish(Path(folder), files, f"{run}-{format}")
     return [Path(folder) / name for name in files]

@@ -15,10 +15,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Protocol
 
-from ..estimators.marginal import threads
 from ..estimators.samplers.base import Progress
-from ..files.folders import write_atomically
-from ..models.errors import InputError, collect_notes
+from ..estimators.threads import threads
+from ..models.common.errors import InputError, collect_notes
+from ..saving.folders import write_atomically
 
 PROGRESS_FOLDER = ".composae-progress"
 

@@ -10,18 +10,22 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from .. import alternatives, summary
-from ..estimators import summaries
-from ..estimators.marginal import Marginal
-from ..estimators.samplers.base import Progress, Settings
+from ..estimators.from_draws import summaries
+from ..estimators.samplers.base import Settings
 from ..estimators.simulation import simulate
-from ..files.folders import check_folder
-from ..fitting import DEFAULT_SEED, make_settings, prepare, sample
-from ..models.arrays import Array
-from ..models.errors import InputError, choose, note
-from ..models.model import Model
-from ..posterior import Posterior, Reporting
-from ..reporting import revise
+from ..estimators.solvers.marginal import Marginal
+from ..fitting.recipe import Inputs, prepare
+from ..fitting.sampling import Sampling, sample
+from ..keywords import grouped
+from ..models.common.arrays import Array
+from ..models.common.errors import InputError, choose, note
+from ..models.factory.model import Model
+from ..results import other_estimators
+from ..results.choices import Choices, revise
+from ..results.estimates import direct_estimates, parameter_names, predicted
+from ..results.posterior import Posterior, Reporting
+from ..saving.codec import digest
+from ..saving.folders import check_folder
 from .replicates import failures_table, portable, replicate_stream, save_results
 from .runner import fingerprint, run_replicates
 
@@ -44,7 +48,7 @@ class Study:
     def plot(self) -> Any:
         from ..plots.studies import study_scores
 
-        return study_scores(self)
+        return study_scores(self.scores, self.level, self.replicates)
 
     def save(self, folder: str | os.PathLike, *, format: str = "csv") -> list[Path]:
         tables = {"study": self.scores, "truth": self.truth, "failures": self.failures}
@@ -69,8 +73,8 @@ class _Replicate:
         outputs, y = simulate(self.model.system, parameters, self.flat, rng, 1, self.tails, self.error_scale)
         truth = self.model.transform.back(outputs[self.model.targets[self.target].outputs, 0])
         fit = sample(self.model.with_data(y[:, 0]), self.sampler, settings, self.reporting, {"model": ""}, monitored=8)
-        every = summaries.members(fit.draws(self.target)._groups, len(truth))
-        measured = ~summary.predicted(self.model, self.model.targets[self.target])
+        every = summaries.members(fit.draws(self.target).groups, len(truth))
+        measured = ~predicted(self.model, self.model.targets[self.target])
         groups = [own for c in every if len(own := np.arange(len(truth))[c][measured[c]])]
         estimates, skipped = _estimates(fit, self.target)
         scores = {name: _scores(truth, *found, groups, self.reporting.thresholds) for name, found in estimates.items()}
@@ -88,18 +92,18 @@ def _estimates(fit: Posterior, name: str) -> tuple[dict[str, tuple[Array, Any]],
                 transform.forward(value) + np.outer(ndtri(levels), se * transform.slope(value))
             )
 
-    for estimator in alternatives.ESTIMATORS:
+    for estimator in other_estimators.ESTIMATORS:
         try:
             if estimator == "empirical-bayes":
-                table = alternatives.empirical_bayes_fit(fit, "reml", name).estimates
+                table = other_estimators.empirical_bayes_fit(fit, "reml", name).estimates
                 found[estimator] = normal(table["estimate"].to_numpy(), np.sqrt(table["mse"].to_numpy()))
                 continue
-            values = alternatives.estimate(fit, estimator, name)
+            values = other_estimators.estimate(fit, estimator, name)
         except InputError as error:
             skipped[estimator] = str(error)
             continue
         if estimator in ("uncorrected", "direct"):
-            found[estimator] = normal(*summary.direct_estimates(fit.model, target, estimator == "direct"))
+            found[estimator] = normal(*direct_estimates(fit.model, target, estimator == "direct"))
         else:
             found[estimator] = (
                 values,
@@ -132,9 +136,9 @@ def _scores(
 
 def _truth(fit: Posterior, given: Mapping[str, float]) -> tuple[Array, Array, pd.DataFrame]:
     """The variance parameters (the fit's medians, unless given) and the fit's flat coefficients."""
-    space, system = fit._marginal.space, fit.model.system
+    space, system = fit.variance_draws.space, fit.model.system
     labels = [f"{parameter.effect}.{parameter.name}" for parameter in system.parameters]
-    natural = space.natural(fit._centre)
+    natural = space.natural(fit.variance_draws.centre)
     for label, value in given.items():
         choose(label, labels, "variance parameter")
         natural[0, labels.index(label)] = value
@@ -147,9 +151,10 @@ def _truth(fit: Posterior, given: Mapping[str, float]) -> tuple[Array, Array, pd
         raise InputError(
             f"The true values {dict(given)} are impossible: check the signs and the ranges of correlations."
         )
-    return point, fit._central_flat, pd.DataFrame(summary.parameter_names(fit.model) | {"value": natural[0]})
+    return point, fit.variance_draws.central_flat(), pd.DataFrame(parameter_names(fit.model) | {"value": natural[0]})
 
 
+@grouped
 def study(
     model: Any,
     *tables: Any,
@@ -161,15 +166,10 @@ def study(
     level: float = 0.9,
     thresholds: Sequence[float] = (),
     sampler: str = "collapsed",
-    draws: int | None = None,
-    tune: int | None = None,
-    chains: int = 4,
-    cores: int | None = None,
-    seed: int = DEFAULT_SEED,
     scheduler: str | None = None,
     out: str | os.PathLike | None = None,
-    progress: Progress | None = None,
-    **inputs: Any,
+    sampling: Sampling,
+    inputs: Inputs,
 ) -> Study:
     """Simulate truths and data on this design, refit, and score every estimator. Inputs are as for `fit`.
 
@@ -180,22 +180,18 @@ def study(
         scheduler: The address of a Dask scheduler. By default local processes do the work.
         out: A folder in which finished replicates are kept, so that a stopped study resumes.
     """
-    from ..files.codec import digest
-
-    settings = make_settings(sampler, draws or STUDY_DRAWS, tune, chains, cores, seed, progress)
+    settings = sampling.settings(sampler, usual_draws=STUDY_DRAWS)
     if not (tails is None or tails > 2) or not 0 < error_scale < np.inf:
         raise InputError("tails must be above 2, so that the variance exists, and error_scale must be positive.")
     if out is not None:
         check_folder(Path(out), ["study.csv", "truth.csv", "failures.csv", "study.png"])
-    built = prepare(model, tables, **inputs)[0]
-    built, reporting = revise(built, Reporting(within=built.within), level, thresholds, None, None, None, ())
+    built = prepare(model, tables, inputs)[0]
+    built, reporting = revise(built, Choices(level, thresholds))
     first = sample(built, "collapsed", replace(settings, draws=None, tune=None), reporting, {"model": ""})
-    name = alternatives.linear_target(first, target, "A study").name
+    name = other_estimators.linear_target(first, target, "A study").name
     point, flat, used = _truth(first, truth or {})
     job = _Replicate(built, point, flat, tails or np.inf, error_scale, sampler, portable(settings), reporting, name)
-    key = fingerprint(
-        "study", digest(built), truth, tails, error_scale, sampler, [seed, draws, tune, chains], vars(reporting), name
-    )
+    key = fingerprint("study", digest(built), truth, tails, error_scale, sampler, sampling.key(), vars(reporting), name)
     outcomes = run_replicates(
         job, replicates, key, None if out is None else Path(out), settings.cores, scheduler, settings.progress
     )

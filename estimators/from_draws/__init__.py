@@ -1,0 +1,1 @@
+"""Estimators and decisions that need only an array of joint draws."""

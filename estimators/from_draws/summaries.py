@@ -1,0 +1,91 @@
+"""Summaries of draws, (draws, domains), a slab at a time so that no step copies them all."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...models.common.arrays import Array
+from ...models.common.errors import InputError
+
+_SLAB = 2_000_000
+
+
+def slabs(count: int, other: int) -> Iterator[slice]:
+    """Slices of an axis of length `count`, each of which is small when crossed with `other`."""
+    step = max(1, _SLAB // max(other, 1))
+    return (slice(start, start + step) for start in range(0, count, step))
+
+
+def spaced(count: int, most: int) -> Array:
+    """Up to `most` evenly spaced indices."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def moments(draws: Array) -> tuple[Array, Array]:
+    """Means and variances, with the number of draws as the divisor."""
+    mean, variance = np.empty((2, draws.shape[1]))
+    for part in slabs(draws.shape[1], len(draws)):
+        mean[part], variance[part] = (draws[:, part].mean(axis=0, dtype=float), draws[:, part].var(axis=0, dtype=float))
+    return mean, variance
+
+
+def interval_levels(level: float) -> list[float]:
+    if not 0 < level < 1:
+        raise InputError(f"An interval's level lies between 0 and 1, such as 0.9, not {level:g}.")
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
+def quantiles(draws: Array, levels: Sequence[float]) -> Array:
+    position = np.asarray(levels) * (len(draws) - 1)
+    below = np.minimum(position.astype(int), len(draws) - 2)
+    result = np.empty((len(levels), draws.shape[1]))
+    for part in slabs(draws.shape[1], len(draws)):
+        ordered = np.sort(np.ascontiguousarray(draws[:, part].T)).T
+        result[:, part] = ordered[below] + (position - below)[:, None] * (ordered[below + 1] - ordered[below])
+    return result
+
+
+def exceedance(draws: Array, threshold: float, inclusive: bool = False) -> Array:
+    """The share of draws above a threshold, or if `inclusive` at or above it.
+
+    A value that an exact source fixes at the threshold varies by rounding, and counts as equal to it.
+    """
+    if not np.isfinite(threshold):
+        raise InputError(f"A threshold must be a finite number, not {threshold}.")
+    slack = 1e-11 * abs(threshold)
+    compare, limit = (np.greater_equal, threshold - slack) if inclusive else (np.greater, threshold + slack)
+    return np.concatenate([compare(draws[:, part], limit).mean(axis=0) for part in slabs(draws.shape[1], len(draws))])
+
+
+def members(groups: Array | None, size: int) -> list[Array | slice]:
+    """The positions in each group."""
+    if groups is None:
+        return [slice(None)]
+    if len(groups) != size:
+        raise InputError(f"There are {len(groups)} group labels for {size} domains.")
+    codes = np.unique(groups, return_inverse=True)[1]
+    return (
+        [slice(None)]
+        if not codes.any()
+        else list(np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]))
+    )
+
+
+def shares(weights: Array | None, size: int, chosen: Array | slice = slice(None)) -> Array:
+    """The weights of the chosen domains, summing to one."""
+    weights = np.ones(size) if weights is None else np.asarray(weights, dtype=float)
+    if weights.shape != (size,) or not (np.isfinite(weights).all() and (weights >= 0).all() and weights[chosen].any()):
+        raise InputError(f"Weights must be {size} finite numbers, none negative, and not all zero in any group.")
+    return weights[chosen] / weights[chosen].sum()
+
+
+def spread(values: Array, weights: Array) -> Array:
+    """The weighted variance between domains, along the last axis."""
+    return (values - (values @ weights)[..., None]) ** 2 @ weights
+
+
+def expected_spread(draws: Array, chosen: Array | slice, weights: Array) -> float:
+    """E[sum w (theta - thetabar)^2 | Y], from joint draws."""
+    return float(
+        sum(spread(draws[part][:, chosen], weights).sum() for part in slabs(len(draws), len(weights))) / len(draws)
+    )

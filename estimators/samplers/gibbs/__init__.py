@@ -1,0 +1,1 @@
+"""The hand-written Gibbs sampler, alone and as a PyMC step."""

@@ -1,0 +1,1 @@
+"""`HierarchicalNormal`, the parts that it takes, and the matrices that it makes."""

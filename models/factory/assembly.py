@@ -1,0 +1,249 @@
+"""From tables, sources and effects to a model's matrices.
+
+A cell is one component in one domain. The cells run component by component.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..common.arrays import Array, Sparse, csr, diagonal, identity
+from ..common.columns import labels, origin, plain_table, refuse_rows
+from ..common.errors import InputError, choose, listing, names
+from ..common.keys import check_spelling, natural_order, unique_labels
+from ..structures.maps import OnGraph
+from ..structures.terms import Term
+from .effects import Effect, Fixed
+from .model import Model, SourceInfo
+from .priors import FixedTau, PowerPrior, Prior
+from .sources import Measurements, SamplingCovariance, Source
+from .system import Flat, Group, System
+from .targets import Aggregate, Change, Combination, Measured, Target, future_errors
+from .transforms import Transform
+
+TargetRequest = Combination | Aggregate | Change | Measured
+_TOO_LITTLE = "A model needs at least one domain, component, effect and source."
+
+
+@dataclass
+class _Regression:
+    """All the fixed effects: their design over the cells, and each coefficient's prior (sd infinite if flat)."""
+
+    design: Sparse
+    means: Array
+    sds: Array
+    coefficients: list[str]
+    formulas: list[str]
+
+
+class Assembly:
+    """The domains in label order, over which sources, effects and targets become rows and columns."""
+
+    def __init__(
+        self,
+        domains: pd.DataFrame,
+        keys: str | Sequence[str] | None,
+        components: str | Sequence[str],
+        within: str | Sequence[str],
+        transform: Transform,
+    ) -> None:
+        self.keys = list(domains.columns) if keys is None else names(keys)
+        self.components, self.within, self.transform = names(components), names(within), transform
+        if domains.empty or not self.components:
+            raise InputError(_TOO_LITTLE)
+        for key in self.keys:
+            check_spelling(domains, key)
+        ordered = domains.iloc[natural_order(unique_labels(domains, self.keys).tolist())]
+        self.table = ordered.assign(**{key: labels(ordered, key) for key in {*self.keys, *self.within}})
+        self.domains = plain_table(self.table)
+
+    def model(
+        self,
+        effects: Sequence[Fixed | Effect],
+        sources: Sequence[Source],
+        covariances: Sequence[SamplingCovariance],
+        requests: Sequence[TargetRequest],
+        prior: Prior | None,
+    ) -> Model:
+        if not sources or not effects:
+            raise InputError(_TOO_LITTLE)
+        measured = [source.read(self.table, self.keys) for source in sources]
+        random = [effect for effect in effects if isinstance(effect, Effect)]
+        _distinct(self.components, "component")
+        _distinct([source.name for source in measured], "source")
+        _distinct([effect.name for effect in random], "effect")
+        _distinct([*self.components, *(request.name for request in requests)], "target")
+
+        observations = pd.concat([_observations(source) for source in measured], ignore_index=True)
+        observed = csr(sparse.vstack([self._on_cells(m.measures, m.weights[m.seen]) for m in measured]))
+        covariance = _sampling_covariance(measured, covariances)
+        y, covariance = self._transformed(measured, observations["value"].to_numpy(), covariance)
+        targets, outputs = self._targets(requests, measured)
+        regression = self._regression([effect for effect in effects if isinstance(effect, Fixed)])
+
+        # The coefficients are outputs too, after the targets.
+        count = len(regression.coefficients)
+        a = csr(observed @ regression.design)
+        c = csr(sparse.vstack([outputs @ regression.design, identity(count)]))
+        outputs = csr(sparse.vstack([outputs, csr((count, outputs.shape[1]))]))
+        groups = [self._group(effect, prior or PowerPrior(), observed, outputs) for effect in random]
+        flat, with_priors = _split_by_prior(regression, a, c)
+        system = System(y, covariance, (*groups, *with_priors), flat, a @ regression.means, c @ regression.means)
+
+        maps = (part for effect in random for part in effect.structure.parts() if isinstance(part, OnGraph))
+        model = Model(
+            system,
+            domains=self.domains,
+            keys=self.keys,
+            headers=dict(origin(self.table).headers),
+            components=self.components,
+            sources={source.name: SourceInfo(source.measures, source.aggregated) for source in measured},
+            observations=observations,
+            targets=targets,
+            coefficients=regression.coefficients,
+            transform=self.transform,
+            within=self.within,
+            formulas=regression.formulas,
+            graph=next((part.bind(self.table) for part in maps), None),
+        )
+        return model.with_targets(request for request in requests if isinstance(request, Aggregate | Change))
+
+    def _on_cells(self, measures: Mapping[str, float], weights: Sparse) -> Sparse:
+        """Rows over the (component, domain) cells, from rows over the domains."""
+        for component in measures:
+            choose(component, self.components, "component")
+        row = np.array([[measures.get(component, 0.0) for component in self.components]], dtype=float)
+        if not (np.isfinite(row).all() and row.any()):
+            raise InputError(f"The coefficients {dict(measures)} must be finite and not all zero.")
+        return csr(sparse.kron(csr(row), weights, format="csr"))
+
+    def _transformed(self, measured: list[Measurements], values: Array, covariance: Sparse) -> tuple[Array, Sparse]:
+        """y and V on the model's scale."""
+        for m in measured if self.transform else ():
+            if m.aggregated or list(m.measures.values()) != [1]:
+                raise InputError(
+                    f"transform={self.transform.kind} needs every source to measure one target directly, but "
+                    f"'{m.name}' measures {'an aggregate' if m.aggregated else listing(m.measures)}. An additive "
+                    "bias or an average does not stay so on another scale. Fit on the original scale."
+                )
+        for m in measured:
+            refuse_rows(m.table, m.column, *self.transform.outside(m.values))
+        slope = diagonal(self.transform.slope(values))
+        return self.transform.forward(values), csr(slope @ covariance @ slope)
+
+    def _targets(
+        self, requests: Sequence[TargetRequest], measured: list[Measurements]
+    ) -> tuple[dict[str, Target], Sparse]:
+        """The targets that are rows of C, and those rows over the cells."""
+        targets: dict[str, Target] = {}
+        blocks: list[Sparse] = []
+        everywhere, dimension = identity(len(self.domains)), "_".join(self.keys)
+        for request in [*(Combination(c, {c: 1.0}) for c in self.components), *requests]:
+            start = sum(block.shape[0] for block in blocks)
+            if isinstance(request, Combination):
+                if self.transform and list(request.measures.values()) != [1]:
+                    raise InputError(f"The combination '{request.name}' has no meaning under a transform.")
+                measures = dict(request.measures)
+                targets[request.name] = Target(request.name, self.domains, self.keys, dimension, start, measures)
+                blocks.append(self._on_cells(measures, everywhere))
+            elif isinstance(request, Measured):
+                source, blank, noise = self._blanks(request, measured)
+                if len(blank):
+                    rows, own = self.domains.iloc[blank], f"{request.name}_row"
+                    targets[request.name] = Target(request.name, rows, self.keys, own, start, source.measures, noise)
+                    blocks.append(self._on_cells(source.measures, everywhere[blank]))
+        return targets, csr(sparse.vstack(blocks))
+
+    def _blanks(self, request: Measured, measured: list[Measurements]) -> tuple[Measurements, Array, Array]:
+        """The source, the domains in which it is blank, and the standard errors that it would have there."""
+        by_name = {source.name: source for source in measured}
+        choose(request.source, by_name, "source")
+        source = by_name[request.source]
+        if source.aggregated:
+            raise InputError(f"'{request.name}' needs a source on the domains, not on aggregates.")
+        se = np.full(len(self.domains), np.nan)
+        se[source.weights.indices] = source.se
+        blank = np.setdiff1d(np.arange(len(se)), source.weights.indices[source.seen])
+        return source, blank, future_errors(self.domains, se, names(request.like))[blank] if len(blank) else se[:0]
+
+    def _group(self, effect: Effect, default: Prior, observed: Sparse, outputs: Sparse) -> Group:
+        parts = self._acted_on(effect)
+        cells = [self._on_cells({part: 1.0}, identity(len(self.domains))).T for part in parts]
+        return Group(
+            effect.name,
+            tuple(parts),
+            tuple(effect.structure.terms(self.table)),
+            effect.prior or default,
+            observed=tuple(csr(observed @ cell) for cell in cells),
+            outputs=tuple(csr(outputs @ cell) for cell in cells),
+            words=str(effect.structure),
+            own_prior=effect.prior is not None,
+        )
+
+    def _regression(self, effects: list[Fixed]) -> _Regression:
+        coefficients, formulas = [], []
+        blocks, moments = [csr((len(self.components) * len(self.domains), 0))], [np.empty((2, 0))]
+        for effect in effects:
+            columns, design = effect.design(self.table)
+            prior = effect.prior_moments(columns)
+            for part in self._acted_on(effect):
+                coefficients += [f"{part}: {column}" for column in columns]
+                blocks.append(self._on_cells({part: 1.0}, csr(design.T)).T)
+                moments.append(prior)
+            kind = "flat prior" if effect.sd is None else f"normal prior, mean {effect.mean}, sd {effect.sd}"
+            formulas.append(f"{', '.join(self._acted_on(effect))} ~ {effect.formula} ({kind})")
+        _distinct(coefficients, "fixed effect")
+        means, sds = np.hstack(moments)
+        return _Regression(csr(sparse.hstack(blocks)), means, sds, coefficients, formulas)
+
+    def _acted_on(self, effect: Fixed | Effect) -> list[str]:
+        parts = names(effect.components) or self.components
+        for part in parts:
+            choose(part, self.components, "component")
+        return parts
+
+
+def _split_by_prior(regression: _Regression, a: Sparse, c: Sparse) -> tuple[Flat, list[Group]]:
+    """The flat coefficients, and a group with a known covariance for any that have a normal prior."""
+    is_flat = np.isinf(regression.sds)
+    flat = Flat(tuple(np.array(regression.coefficients)[is_flat].tolist()), a[:, is_flat], c[:, is_flat])
+    if is_flat.all():
+        return flat, []
+    terms, words = (Term.of(diagonal(regression.sds[~is_flat])),), "normal priors on coefficients"
+    return flat, [Group("regression", ("all",), terms, FixedTau(1.0), (a[:, ~is_flat],), (c[:, ~is_flat],), words)]
+
+
+def _sampling_covariance(measured: list[Measurements], between: Sequence[SamplingCovariance]) -> Sparse:
+    sources = [source.name for source in measured]
+    blocks: list[list[Any]] = [[m.covariance if m is n else None for n in measured] for m in measured]
+    for pair in between:
+        for name in (pair.first, pair.second):
+            choose(name, sources, "source")
+        i, j = sources.index(pair.first), sources.index(pair.second)
+        if blocks[i][j] is not None:
+            raise InputError(f"The covariance of '{pair.first}' with '{pair.second}' is given twice.")
+        blocks[i][j] = pair.block(measured[i], measured[j])
+        blocks[j][i] = blocks[i][j].T
+    return sparse.block_array(blocks)
+
+
+def _distinct(items: list[str], what: str) -> None:
+    if repeated := sorted({item for item in items if items.count(item) > 1}):
+        raise InputError(f"More than one {what} is named {listing(repeated)}.")
+
+
+def _observations(source: Measurements) -> pd.DataFrame:
+    seen = source.seen
+    return pd.DataFrame(
+        {
+            "source": source.name,
+            "label": source.labels[seen].to_numpy(),
+            "domain": -1 if source.aggregated else source.weights.indices[seen].astype("int64"),
+            "value": source.values[seen],
+            "se": source.se[seen],
+        }
+    )

@@ -1,0 +1,112 @@
+"""The factory that every model comes from."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ..common.errors import InputError
+from .assembly import Assembly
+from .effects import Effect, Fixed
+from .from_matrices import MatrixGroup, model_from_matrices
+from .model import Model
+from .priors import Prior
+from .sources import SamplingCovariance, Source
+from .targets import Aggregate, Change, Combination, Measured
+from .transforms import Transform
+
+if TYPE_CHECKING:
+    import pymc
+
+_check_later: ContextVar[bool] = ContextVar("check_later", default=False)
+
+
+@contextmanager
+def checked_by_caller() -> Iterator[None]:
+    """Models made in this block are not checked for a posterior, because the caller will change their prior."""
+    token = _check_later.set(True)
+    try:
+        yield
+    finally:
+        _check_later.reset(token)
+
+
+class HierarchicalNormal(Model):
+    """Y | X ~ N(A X, V) and X_g ~ N(0, tau_g ⊗ U_g), in the analyst's words.
+
+    Args:
+        domains: A row for each domain, with any columns that effects and targets name.
+        components: The unknown quantities in each domain. Each is a target.
+        effects: The parts that add up to the components.
+        sources: The measurements.
+        keys: The columns that identify a domain; by default all of them.
+        covariances: Covariance between the errors of different sources.
+        targets: Further things to report.
+        prior: The prior of effects that name none; by default `PowerPrior()`.
+        transform: "log", "logit" or "arcsine", to model the measurements on that scale.
+        percent: Whether proportions under logit or arcsine are given in percent.
+        within: Columns whose groups are constrained and ranked apart, such as "year".
+    """
+
+    def __init__(
+        self,
+        domains: pd.DataFrame,
+        components: str | Sequence[str],
+        effects: Sequence[Fixed | Effect],
+        sources: Sequence[Source],
+        *,
+        keys: str | Sequence[str] | None = None,
+        covariances: Sequence[SamplingCovariance] = (),
+        targets: Sequence[Combination | Aggregate | Change | Measured] = (),
+        prior: Prior | None = None,
+        transform: str | None = None,
+        percent: bool = False,
+        within: str | Sequence[str] = (),
+    ) -> None:
+        _expect(effects, (Fixed, Effect), "effects")
+        _expect(sources, (Source,), "sources")
+        _expect(targets, (Combination, Aggregate, Change, Measured), "targets")
+        assembly = Assembly(domains, keys, components, within, Transform.named(transform, percent))
+        super().__init__(**vars(_checked(assembly.model(effects, sources, covariances, targets, prior))))
+
+    @classmethod
+    def from_matrices(
+        cls, y: Any, A: Any, V: Any, groups: Sequence[MatrixGroup], C: Any = None, labels: Any = None
+    ) -> "HierarchicalNormal":
+        """The model from the paper's matrices.
+
+        The columns of A and C follow `groups`, and within a group run component by component. V is a
+        matrix or its diagonal. C defaults to the identity, and `labels` names its rows. A NaN in y is
+        a missing observation.
+        """
+        return Assembled(_checked(model_from_matrices(y, A, V, groups, C, labels)))
+
+    def to_pymc(self, centred: bool = False) -> "pymc.Model":
+        """This model in PyMC, with named dimensions and each target as a variable.
+
+        The plain form is non-centred: it can be drawn from, and `GibbsStep` works on it. `centred`
+        standardises the finest effect on the data, which suits NUTS far better where they are precise.
+        """
+        from ..graph.pymc_model import build_pymc
+
+        return build_pymc(self, centred)
+
+
+class Assembled(HierarchicalNormal):
+    """A `HierarchicalNormal` whose matrices are already made, as they are in a saved fit."""
+
+    def __init__(self, model: Model) -> None:
+        Model.__init__(self, **vars(model))
+
+
+def _checked(model: Model) -> Model:
+    return model if _check_later.get() else model.checked()
+
+
+def _expect(items: Sequence[Any], kinds: tuple[type, ...], what: str) -> None:
+    for item in items:
+        if not isinstance(item, kinds):
+            allowed = " or ".join(kind.__name__ for kind in kinds)
+            raise InputError(f"Each of `{what}` must be a {allowed}, not a {type(item).__name__}.")

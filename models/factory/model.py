@@ -1,0 +1,118 @@
+"""A finished model: its matrices, and the labels that give them meaning. It holds data only."""
+
+import copy
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ..common.arrays import Array, Sparse
+from ..common.errors import InputError, choose
+from .priors import Prior
+from .propriety import bound_autocorrelations, check_flat, check_priors, check_variances, independent_rows
+from .system import System
+from .targets import Aggregate, Change, Target, derive
+from .transforms import Transform
+
+COEFFICIENTS = "coefficients"
+RESERVED = ("chain", "draw", "coefficient", "observation", COEFFICIENTS)
+
+
+@dataclass
+class SourceInfo:
+    measures: dict[str, float]
+    aggregated: bool
+
+
+@dataclass
+class Model:
+    """The outputs of `system` are each component over the domains, other targets, then the coefficients.
+
+    `observations` has a row for each element of y: its source, label, domain (-1 for an aggregate),
+    and its value and standard error on the original scale.
+    """
+
+    system: System
+    domains: pd.DataFrame
+    keys: list[str]
+    headers: dict[str, str]
+    components: list[str]
+    sources: dict[str, SourceInfo]
+    observations: pd.DataFrame
+    targets: dict[str, Target]
+    coefficients: list[str]
+    transform: Transform
+    within: list[str]
+    formulas: list[str]
+    graph: tuple[Sparse, Sparse] | None = None  # the map from domains to nodes, and their adjacency
+
+    def __repr__(self) -> str:
+        effects = [group.name for group in self.system.groups if group.estimated]
+        return (
+            f"<HierarchicalNormal: {len(self.domains)} domains, {len(self.observations)} observations, "
+            f"targets {list(self.targets)}, effects {effects}>"
+        )
+
+    def evolve(self, **changes: Any) -> Self:
+        """A copy with some fields changed. `dataclasses.replace` would call a subclass's constructor."""
+        other = copy.copy(self)
+        for name, value in changes.items():
+            setattr(other, name, value)
+        return other
+
+    def with_prior(self, prior: Prior) -> Self:
+        """The model in which every effect that names no prior of its own has this one."""
+        groups = tuple(group if group.own_prior else replace(group, prior=prior) for group in self.system.groups)
+        return self.evolve(system=replace(self.system, groups=groups))
+
+    def target(self, name: str | None) -> Target:
+        """A target by name, or the first."""
+        choose(name or next(iter(self.targets)), self.targets, "target")
+        return self.targets[name or next(iter(self.targets))]
+
+    def with_targets(self, requests: Iterable[Aggregate | Change]) -> Self:
+        targets = dict(self.targets)
+        for request in requests:
+            if request.name in targets and targets[request.name].parent is None:
+                raise InputError(f"There is already a target named '{request.name}'.")
+            targets[request.name] = derive(request, targets)
+        model = self.evolve(targets=targets)
+        model.check_names()
+        return model
+
+    def with_data(self, y: Array) -> Self:
+        """The same design with other measurements, given on the model's scale."""
+        values = self.transform.back(y)
+        se = np.sqrt(self.system.covariance.diagonal()) / self.transform.slope(values)
+        return self.evolve(system=self.system.with_data(y), observations=self.observations.assign(value=values, se=se))
+
+    @property
+    def coefficient_outputs(self) -> slice:
+        return slice(len(self.system.output_offset) - len(self.coefficients), None)
+
+    def check_names(self) -> None:
+        """Targets, parameters and dimensions share one namespace in PyMC and in the saved posterior."""
+        dimensions = {target.dimension for target in self.targets.values()}
+        used = [*self.targets, *(p.variable for p in self.system.parameters), *dimensions, *RESERVED]
+        for name in used:
+            if used.count(name) > 1 or "/" in name or not name.strip():
+                raise InputError(
+                    f"The name '{name}' cannot be used: names of targets, key columns and effects must "
+                    f"differ from one another and from {', '.join(RESERVED)}, and hold no '/'."
+                )
+
+    def checked(self) -> Self:
+        """Refuse a model that has no posterior, and set aside exact observations that follow from others."""
+        self.check_names()
+        _ = self.system.noise  # refuses a sampling covariance that is not one
+        check_priors(self.system)
+        check_flat(self.system)
+        system, observations = bound_autocorrelations(self.system), self.observations
+        rows, y = independent_rows(system)
+        if len(rows) < len(y):
+            system = replace(system, y=y).with_rows(rows)
+            observations = observations.iloc[rows].reset_index(drop=True)
+        check_variances(system, slice(self.coefficient_outputs.start))
+        return self.evolve(system=system, observations=observations)

@@ -1,0 +1,174 @@
+"""Sources: columns of measurements, what each one measures, and how uncertain it is."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ..common.arrays import Array, Sparse, csr, decompose, diagonal, indicators
+from ..common.columns import header, numbers, origin, positive_weights, refuse_rows, where
+from ..common.errors import InputError, listing, names, nearest, note
+from ..common.keys import levels, match, matrix_by_label, natural_order, unique_labels
+
+FORMS = ("se", "var", "moe", "cv")
+
+
+@dataclass
+class Source:
+    """A column of measurements of a linear combination of the components.
+
+    Its uncertainty is in `<column>_se`, `_var`, `_moe` or `_cv` (for a column named `estimate`, also
+    plain `se`, `var`, `moe` or `cv`), in the column named by `se`, or in a labelled `covariance` matrix.
+
+    With `by`, each row measures the mean, or with `total` the sum, over the domains that share its
+    labels in those columns, weighted by the domains' column `weights`. `by=[]` is all the domains.
+    """
+
+    table: pd.DataFrame
+    column: str
+    measures: Mapping[str, float] | str
+    _: KW_ONLY
+    name: str | None = None
+    se: str | None = None
+    covariance: pd.DataFrame | None = None
+    moe_level: float | None = None
+    by: str | Sequence[str] | None = None
+    weights: str | None = None
+    total: bool = False
+
+    def read(self, domains: pd.DataFrame, keys: Sequence[str]) -> "Measurements":
+        name = self.name or self.column
+        if self.by is None and (self.weights or self.total):
+            raise InputError(f"Source '{name}': weights and total apply only with `by`.")
+        on = list(keys) if self.by is None else names(self.by)
+        found = unique_labels(self.table, on)
+        order = natural_order(found.tolist())
+        table, found = self.table.iloc[order], found[order]
+        values = numbers(table, self.column, blanks=True)
+        seen = ~np.isnan(values)
+        if not seen.any():
+            raise InputError(f"{where(table, self.column)}: there are no values.")
+        groups, domain_labels = averaging(domains, on, self.weights, self.total)
+        rows = match(found, domain_labels, where(table, on), f"the domains in {origin(domains)}")
+        if self.covariance is None:
+            se, column = self._standard_errors(table, values)
+            covariance = diagonal(se[seen] ** 2)
+        else:
+            what = f"the covariance of '{name}'"
+            block = matrix_by_label(self.covariance, found[seen], found[seen], what, str(origin(table)))
+            decompose(block, "T" + what[1:])
+            covariance, column, se = csr(block), self.column, np.full(len(table), np.nan)
+            se[seen] = np.sqrt(np.diag(block))
+        if (se[seen] > 0).any():
+            reason = (
+                "a standard error of zero among positive ones would make this value exact. Give it a "
+                "positive standard error (from a pooled variance, say), blank the value so that it is "
+                "predicted, or put truly exact values in a source of their own."
+            )
+            refuse_rows(table, column, seen & (se == 0), reason)
+        measures = {self.measures: 1.0} if isinstance(self.measures, str) else dict(self.measures)
+        return Measurements(
+            name, self.column, measures, self.by is not None, table, found, values, se, groups[rows], covariance
+        )
+
+    def _uncertainty_column(self) -> tuple[str, str]:
+        if self.se is not None:
+            return self.se, "se"
+        candidates = {f"{self.column}_{form}": form for form in FORMS}
+        if self.column == "estimate":
+            candidates = {form: form for form in FORMS} | candidates
+        present = [column for column in candidates if column in self.table.columns]
+        present = [column for column in present if column in origin(self.table).chosen] or present
+        if not present:
+            first = next(iter(candidates))
+            others = [header(self.table, c) for c in self.table.columns if c != self.column]
+            raise InputError(
+                f"{origin(self.table)} gives no uncertainty for '{header(self.table, self.column)}': it needs "
+                f"one of the columns {listing(list(candidates)[:4])}.{nearest(first, others)} Name yours with "
+                f"--col {first}=COLUMN. For exact values, give a column of zeros."
+            )
+        if len(present) > 1:
+            note(f"{where(self.table, present[0])} gives the uncertainty; {listing(present[1:])} is not used.")
+        return present[0], candidates[present[0]]
+
+    def _standard_errors(self, table: pd.DataFrame, values: Array) -> tuple[Array, str]:
+        column, form = self._uncertainty_column()
+        given = numbers(table, column, blanks=True)
+        refuse_rows(table, column, given < 0, "an uncertainty cannot be negative.")
+        reason = "a value has no uncertainty beside it. Fill it in, or blank the value to have it predicted."
+        refuse_rows(table, column, np.isnan(given) & ~np.isnan(values), reason)
+        if form == "var":
+            return np.sqrt(given), column
+        if form == "moe":
+            origin(table).used.add("moe_level")
+            level = self.moe_level or origin(table).moe_level or 0.9
+            if not 0 < level < 1:
+                raise InputError(f"The level of a margin of error lies between 0 and 1, not {level:g}.")
+            note(f"{where(table, column)}: read as {level:.0%} margins of error (--moe-level changes this).")
+            return given / ndtri(0.5 + level / 2), column
+        if form == "cv":
+            if header(table, column) in origin(table).percent:
+                given = given / 100
+            elif np.nanmedian(given) > 1:
+                note(f"{where(table, column)}: read as fractions, yet most exceed 1. Percentages need a % sign.")
+            return given * np.abs(values), column
+        return given, column
+
+
+@dataclass
+class Measurements:
+    """A source matched to the domains, in label order. `covariance` covers the rows that have a value."""
+
+    name: str
+    column: str
+    measures: dict[str, float]
+    aggregated: bool
+    table: pd.DataFrame
+    labels: pd.Index
+    values: Array
+    se: Array
+    weights: Sparse
+    covariance: Sparse
+
+    @property
+    def seen(self) -> Array:
+        return ~np.isnan(self.values)
+
+
+@dataclass
+class SamplingCovariance:
+    """Covariance between the errors of two sources.
+
+    `values` is a column of the first source's table, for rows with the same label in both, or a
+    matrix with the first source's labels as rows and the second's as columns.
+    """
+
+    first: str
+    second: str
+    values: str | pd.DataFrame
+
+    def block(self, first: Measurements, second: Measurements) -> Sparse:
+        rows, columns = first.labels[first.seen], second.labels[second.seen]
+        if not isinstance(self.values, str):
+            what = f"the covariance of '{self.first}' with '{self.second}'"
+            return csr(matrix_by_label(self.values, rows, columns, what, "the sources"))
+        partner = columns.get_indexer(rows)
+        table = first.table[first.seen]
+        values = np.zeros(len(rows))
+        values[partner >= 0] = numbers(table[partner >= 0], self.values)
+        limit = first.se[first.seen] * second.se[second.seen][partner] * (1 + 1e-9)
+        reason = "a covariance cannot exceed the product of the two standard errors."
+        refuse_rows(table, self.values, np.abs(values) > limit, reason)
+        return indicators(np.maximum(partner, 0), len(columns), values)
+
+
+def averaging(domains: pd.DataFrame, by: Sequence[str], weights: str | None, total: bool) -> tuple[Sparse, pd.Index]:
+    """The matrix that takes domains to weighted means or totals within groups, and the groups' labels."""
+    codes, found = levels(domains, by)
+    sizes = positive_weights(domains, weights)
+    sums = np.bincount(codes, sizes)
+    if (sums == 0).any():
+        raise InputError(f"{where(domains, weights or '')}: the weights of {listing(found[sums == 0])} are zero.")
+    return csr(indicators(codes, len(found), sizes if total else sizes / sums[codes]).T), found

@@ -1,0 +1,1 @@
+"""The matrices U, which say how domains resemble one another."""

@@ -1,1 +1,0 @@
-"""Reading tables and model files, and writing and restoring results."""

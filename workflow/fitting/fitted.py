@@ -1,0 +1,68 @@
+"""A fit as its user meets it: its results, with a report and a saved form."""
+
+import os
+from collections.abc import Mapping
+from functools import cached_property, partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from ..results.results import Results
+from ..saving.folders import check_folder, publish
+from ..saving.posterior_file import FILE_NAME, draws_key, read_posterior, to_datatree, write_posterior
+from ..tables.writer import table_files
+
+if TYPE_CHECKING:
+    import xarray
+
+REPORT = "report.html"
+
+
+class Fit(Results):
+    """A fitted model. Wherever a method takes `target`, the default is the model's first."""
+
+    @cached_property
+    def trace(self) -> "xarray.DataTree":
+        """The draws for ArviZ, with each target a variable under its own name."""
+        return to_datatree(self)
+
+    def report(self) -> str:
+        """The report, as one HTML page."""
+        from ..report.page import render
+
+        return render(self)
+
+    def save(
+        self,
+        folder: str | os.PathLike,
+        *,
+        format: str = "csv",
+        report: bool | str = True,
+        tables: Mapping[str, pd.DataFrame] | None = None,
+    ) -> list[Path]:
+        """Write the results, and any further `tables` by name. A failure leaves earlier results whole.
+
+        `report` may be a page that `report()` has already made.
+        """
+        own = {"estimates": self.estimates, "components": self.components}
+        frames = own | ({"coefficients": self.coefficients} if self.model.coefficients else {}) | dict(tables or {})
+        files = table_files(frames, format)
+        files[FILE_NAME] = partial(write_posterior, self)
+        check_folder(Path(folder), [*files, *([REPORT] if report else [])])
+        if report:
+            page = report if isinstance(report, str) else self.report()
+            files[REPORT] = lambda path: path.write_text(page, encoding="utf-8")
+        stale = [REPORT, *(f"{name}.{kind}" for name in frames for kind in ("xlsx", "parquet"))]
+        publish(Path(folder), files, draws_key(self), stale)
+        return [Path(folder) / name for name in files]
+
+    def _repr_html_(self) -> str:
+        from ..report.page import render_brief
+
+        return render_brief(self)
+
+
+def load(folder: str | os.PathLike) -> Fit:
+    """Restore a saved fit from its folder or its posterior.nc. No model file is run, and nothing is unpickled."""
+    return Fit(**vars(read_posterior(folder)))

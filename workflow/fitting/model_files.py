@@ -1,0 +1,156 @@
+"""Load a model by name or from a file, convert its options, and point errors at the user's line."""
+
+import inspect
+import os
+import re
+import sys
+import traceback
+import types
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..models.common.columns import missing_column
+from ..models.common.errors import InputError, choose, listing, nearest
+from ..models.factory.model import Model
+from ..tables.reader import announce, load_table
+
+BUILT_IN = ("ward-severity", "census-eps", "census-poststrata", "welfare", "fay-herriot")
+
+
+@dataclass
+class ModelFile:
+    """A model as source text, which can travel to another machine, or as a function."""
+
+    name: str
+    text: str
+    function: Callable[..., Any] | None = None
+
+    @classmethod
+    def find(cls, model: Any) -> "ModelFile":
+        if callable(model):
+            try:
+                text = inspect.getsource(model)
+            except (OSError, TypeError):
+                text = ""
+            return cls(getattr(model, "__name__", "model"), text, model)
+        if not isinstance(model, str | os.PathLike):
+            raise InputError(
+                f"A model is a name, a file, a function or a HierarchicalNormal, not a {type(model).__name__}."
+            )
+        if model in BUILT_IN:
+            source = resources.files("composae.models") / f"{str(model).replace('-', '_')}.py"
+            return cls(str(model), source.read_text(encoding="utf-8"))
+        path = Path(model)
+        if not path.is_file():
+            files = [str(other) for other in path.parent.glob("*.py")]
+            raise InputError(
+                f"'{model}' is neither a built-in model nor a file.{nearest(model, [*BUILT_IN, *files])} "
+                f"The built-in models are {listing(BUILT_IN)}."
+            )
+        try:
+            return cls(path.name, path.read_text(encoding="utf-8-sig"))
+        except UnicodeDecodeError:
+            raise InputError(f"{path.name} is not a Python file saved as UTF-8.") from None
+
+    def _guarded(self, action: Callable[[], Any], tables: Sequence[pd.DataFrame] = ()) -> Any:
+        if self.function is not None or self.name in BUILT_IN:
+            return action()
+        try:
+            return action()
+        except SyntaxError as error:
+            raise InputError(
+                f"{self.name}, line {error.lineno}: {error.msg}\n    {(error.text or '').strip()}"
+            ) from None
+        except Exception as error:
+            lines = [
+                frame.lineno or 1 for frame in traceback.extract_tb(error.__traceback__) if frame.filename == self.name
+            ]
+            reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+            if isinstance(error, KeyError) and tables and "pandas" in traceback.format_exc():
+                quoted = re.search(r"'([^']*)'", str(error))
+                reason = str(missing_column(tables[0], quoted[1])) if quoted else reason
+            elif isinstance(error, NameError | AttributeError | ImportError) and (
+                name := re.findall(r"'(\w+)'", str(error))
+            ):
+                reason += "." + nearest(
+                    name[0 if isinstance(error, ImportError) else -1], sys.modules["composae"].__all__
+                )
+            place = f", line {lines[-1]}" if lines else ""
+            code = f"\n    {self.text.splitlines()[lines[-1] - 1].strip()}" if lines else ""
+            raise InputError(f"{self.name}{place}: {reason}{code}") from error
+
+    def builder(self) -> Callable[..., Any]:
+        if self.function is not None:
+            return self.function
+        module = sys.modules["composae_model_file"] = types.ModuleType("composae_model_file")
+        self._guarded(lambda: exec(compile(self.text, self.name, "exec"), module.__dict__))
+        if not callable(getattr(module, "build", None)):
+            raise InputError(f"{self.name} defines no function build(table, ...).")
+        return module.build
+
+    def convert(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Check the options' names, turn text into the types that `build` declares, and read files."""
+        parameters = inspect.signature(self.builder()).parameters
+        offered = {n: p for n, p in parameters.items() if p.kind == p.KEYWORD_ONLY or p.default is not p.empty}
+        for name in options if not any(p.kind == p.VAR_KEYWORD for p in parameters.values()) else ():
+            choose(name, offered, f"option of {self.name}:")
+        return {name: _convert(name, value, offered.get(name)) for name, value in options.items()}
+
+    def build(self, tables: Sequence[pd.DataFrame], options: Mapping[str, Any]) -> Model:
+        builder = self.builder()
+        signature = inspect.signature(builder)
+        try:
+            signature.bind(*tables, **options)
+        except TypeError as error:
+            wanted = [
+                n for n, p in signature.parameters.items() if p.kind == p.POSITIONAL_OR_KEYWORD and p.default is p.empty
+            ]
+            problem = f"takes {len(wanted)} table(s) ({', '.join(wanted)}), and was given {len(tables)}"
+            raise InputError(
+                f"{self.name} {problem if len(wanted) != len(tables) else f'cannot be built: {error}'}."
+            ) from None
+        model = self._guarded(lambda: builder(*tables, **options), tables)
+        if not isinstance(model, Model):
+            raise InputError(f"build() in {self.name} must return a HierarchicalNormal, not {type(model).__name__}.")
+        return model
+
+
+def _convert(name: str, value: Any, parameter: inspect.Parameter | None) -> Any:
+    declared = ""
+    if parameter is not None and parameter.annotation is not parameter.empty:
+        declared = str(parameter.annotation)
+    elif parameter is not None and parameter.default not in (None, parameter.empty):
+        declared = type(parameter.default).__name__
+    words = set(re.findall(r"\w+", declared))
+    if isinstance(value, str) and value.casefold() == "none" and "None" in words:
+        return None
+    if "DataFrame" in words and (isinstance(value, str | os.PathLike) or type(value).__module__.startswith("polars")):
+        table = load_table(value)
+        announce(table, totals=False)
+        return table
+    if words & {"tuple", "list", "Sequence"} and isinstance(value, str | int | float):
+        return tuple(_scalar(name, part.strip(), words) for part in str(value).split(","))
+    return _scalar(name, value, words) if isinstance(value, str) else value
+
+
+def _scalar(name: str, text: str, words: set[str]) -> Any:
+    truth = {"true": True, "yes": True, "false": False, "no": False}
+    readers: dict[str, Callable[[str], Any]] = {
+        "bool": lambda t: truth[t.casefold()],
+        "int": int,
+        "float": float,
+        "str": str,
+    }
+    kinds = [kind for kind in readers if kind in words] or list(readers)
+    for kind in kinds:
+        try:
+            return readers[kind](text)
+        except (KeyError, ValueError):
+            continue
+    wanted = {"bool": "true or false", "int": "a whole number", "float": "a number"}[kinds[-1]]
+    raise InputError(f"The option {name} needs {wanted}, not '{text}'.")

@@ -1,0 +1,121 @@
+"""From a model's name or file, its tables and its options, to the model."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from ..keywords import grouped
+from ..models.common.columns import origin
+from ..models.common.errors import InputError, listing, names, nearest
+from ..models.factory.hierarchical_normal import checked_by_caller
+from ..models.factory.model import Model
+from ..models.factory.priors import Prior, parse_prior
+from ..tables.reader import announce, load_table, with_own_origin, without_rows
+from ..tables.roles import assign_roles
+from .model_files import BUILT_IN, ModelFile
+
+
+@dataclass
+class Inputs:
+    """The keywords of `fit` that shape the model."""
+
+    options: Mapping[str, Any] | None = None
+    columns: Mapping[str, str] | None = None
+    prior: Prior | str | None = None
+    moe_level: float | None = None
+    drop_rows: str | Sequence[str] = ()
+
+
+@dataclass
+class Recipe:
+    """A model file with its tables and options, all read, so that it can be built on any machine."""
+
+    file: ModelFile
+    tables: list[pd.DataFrame]
+    options: dict[str, Any] = field(default_factory=dict)
+    prior: Prior | None = None
+    record: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, model: Any, tables: Sequence[Any], inputs: Inputs) -> "Recipe":
+        file = ModelFile.find(model)
+        options = file.convert(inputs.options or {})
+        frames = without_rows([load_table(table) for table in tables], names(inputs.drop_rows))
+        for frame in frames:
+            announce(frame)
+            origin(frame).moe_level = inputs.moe_level
+        flags = {
+            "set": inputs.options,
+            "col": inputs.columns,
+            "prior": inputs.prior,
+            "moe_level": inputs.moe_level,
+            "drop_row": names(inputs.drop_rows),
+        }
+        record = {flag: _recorded(value) for flag, value in flags.items() if value}
+        prior = parse_prior(inputs.prior) if isinstance(inputs.prior, str) else inputs.prior
+        return cls(file, assign_roles(frames, inputs.columns or {}), options, prior, record)
+
+    def build(self) -> Model:
+        tables = [with_own_origin(table) for table in self.tables]
+        if self.prior is None:
+            model = self.file.build(tables, self.options)
+        else:
+            with checked_by_caller():
+                model = self.file.build(tables, self.options)
+            model = model.with_prior(self.prior).checked()
+        used = set().union(*(origin(table).used for table in tables))
+        # A user's own file may read a column with plain pandas, which leaves no record.
+        mentioned = set() if self.file.name in BUILT_IN else set(re.findall(r"\w+", self.file.text))
+        for role in self.record.get("col", ()):
+            if role not in used | mentioned:
+                roles = sorted(used - {"moe_level"})
+                raise InputError(
+                    f"--col {role}=...: the model has no use for a column '{role}'.{nearest(role, roles)} It "
+                    f"read {listing(roles, 15)}."
+                )
+        if "moe_level" in self.record and "moe_level" not in used:
+            raise InputError("--moe-level was given, but no source takes its uncertainty from a margin of error.")
+        if self.prior is not None and all(group.own_prior for group in model.system.groups):
+            raise InputError("--prior has no effect here: every effect of this model names its own prior.")
+        return model
+
+    def describe(self) -> dict[str, Any]:
+        """The fields of a `Run` that say where the model came from."""
+        text = "" if self.file.name in BUILT_IN else self.file.text
+        return {
+            "model": self.file.name,
+            "model_text": text,
+            "tables": [str(origin(t)) for t in self.tables],
+            "options": self.record,
+        }
+
+
+def _recorded(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _recorded(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_recorded(item) for item in value]
+    if isinstance(value, pd.DataFrame):
+        return str(origin(value))
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def prepare(model: Any, tables: Sequence[Any], inputs: Inputs) -> tuple[Model, dict[str, Any]]:
+    """The model, and the fields of a `Run` that describe it."""
+    if isinstance(model, Model):
+        if given := [name for name, value in {"tables": tables, **vars(inputs)}.items() if value]:
+            raise InputError(f"The model is already built, so it takes no {', '.join(given)}.")
+        return model, {"model": "model"}
+    recipe = Recipe.read(model, tables, inputs)
+    return recipe.build(), recipe.describe()
+
+
+@grouped
+def build(model: Any, *tables: Any, inputs: Inputs) -> Model:
+    """Build a model without fitting it. It takes `options`, `columns`, `prior`, `moe_level` and
+    `drop_rows` as `fit` does.
+    """
+    return prepare(model, tables, inputs)[0]

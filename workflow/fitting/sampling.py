@@ -1,0 +1,149 @@
+"""`fit`: choose a sampler, run it, and record how it went."""
+
+import os
+import platform
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache, partial
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from ..estimators.samplers.base import DEFAULT_DRAWS, MOST_MONITORED, Progress, Samples, Settings, silent
+from ..estimators.samplers.collapsed.sampler import sample_collapsed
+from ..estimators.samplers.gibbs.sampler import sample_gibbs
+from ..keywords import grouped
+from ..models.common.errors import InputError, choose, collect_notes
+from ..models.factory.model import Model
+from ..results.choices import Choices, revise
+from ..results.posterior import Reporting, Run, target_values
+from .fitted import Fit
+from .recipe import Inputs, prepare
+
+DEFAULT_SEED = 1
+_LEAST = {"draws": 10, "tune": 50, "chains": 1, "cores": 1, "seed": 0}
+_MOST_CORES = 8  # unless asked for more; each holds a copy of the solver's work space
+
+
+def _sample_nuts(model: Model, settings: Settings) -> Samples:
+    from ..estimators.samplers.nuts import sample_nuts
+
+    return sample_nuts(model, settings)
+
+
+SAMPLERS: dict[str, Callable[[Model, Settings], Samples]] = {
+    "collapsed": sample_collapsed,
+    "gibbs": sample_gibbs,
+    "gibbs-plain": partial(sample_gibbs, interweave=False),
+    "nuts": _sample_nuts,
+}
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass
+class Sampling:
+    """The keywords of `fit` that control a sampler."""
+
+    draws: int | None = None
+    tune: int | None = None
+    chains: int = 4
+    cores: int | None = None
+    seed: int = DEFAULT_SEED
+    progress: Progress | None = None
+
+    def settings(self, sampler: str, usual_draws: int | None = None) -> Settings:
+        choose(sampler, SAMPLERS, "sampler")
+        for name, least in _LEAST.items():
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, int | np.integer) and least <= value < 2**63):
+                raise InputError(f"{name} must be a whole number of at least {least}, not {value}.")
+        return Settings(
+            seed=int(self.seed),
+            draws=int(self.draws) if self.draws else usual_draws,
+            tune=int(self.tune) if self.tune else None,
+            chains=int(self.chains),
+            cores=self.cores or min(available_cores(), _MOST_CORES),
+            progress=self.progress or silent,
+        )
+
+    def key(self) -> list[int | None]:
+        """What the draws depend on."""
+        return [self.seed, self.draws, self.tune, self.chains]
+
+
+@cache
+def _versions() -> dict[str, str]:
+    packages = ("composae", "numpy", "scipy", "pandas", "numba", "pymc", "nutpie", "arviz-stats")
+    return {"python": platform.python_version(), **{name: version(name) for name in packages}}
+
+
+def sample(
+    model: Model,
+    sampler: str,
+    settings: Settings,
+    reporting: Reporting,
+    described: Mapping[str, Any],
+    monitored: int = MOST_MONITORED,
+) -> Fit:
+    samples = SAMPLERS[sampler](model, settings)
+    if sampler == "collapsed":  # among many targets with few draws, independent ones would fail R-hat by chance
+        monitored = int(np.clip(MOST_MONITORED * (samples.outputs.shape[1] / DEFAULT_DRAWS) ** 3, 3, monitored))
+    r_hat, bulk, tail = samples.diagnose(monitored).worst()
+    divergences = int(np.sum(samples.stats.get("diverging", 0)))
+    run = Run(
+        sampler=sampler,
+        seed=settings.seed,
+        seconds=samples.seconds,
+        r_hat=r_hat,
+        bulk_ess=bulk,
+        tail_ess=tail,
+        divergences=divergences,
+        **described,
+    )
+    asked = {"draws": settings.draws, "tune": settings.tune, "chains": settings.chains}
+    run.options = {**run.options, **{name: value for name, value in asked.items() if value}}
+    run.details, run.versions = samples.details, _versions()
+    return Fit(
+        model, samples.parameters, target_values(model, samples.outputs, settings.seed), samples.stats, run, reporting
+    )
+
+
+@grouped
+def fit(
+    model: Any, *tables: Any, inputs: Inputs, sampler: str = "collapsed", sampling: Sampling, choices: Choices
+) -> Fit:
+    """Fit a model.
+
+    Args:
+        model: A built-in name, the path of a model file, a `build` function or a `HierarchicalNormal`.
+        tables: Paths, or pandas or Polars frames.
+        options: Keywords for the model's `build`.
+        columns: Which of your columns plays each role, such as {"area": "State"}.
+        prior: The prior of every effect that names none, such as "half-normal(2)".
+        moe_level: The level of any margins of error; 0.9 by default.
+        drop_rows: Labels of rows to leave out.
+        sampler: "collapsed", "gibbs", "gibbs-plain" or "nuts".
+        draws: Draws to keep from each chain. By default sampling goes on until it converges.
+        tune: Warm-up: sweeps for Gibbs, steps for NUTS, proposals in each round for the collapsed sampler.
+        cores: The most threads to use. The draws do not depend on it.
+        level: The probability inside each interval.
+        thresholds: Values whose chance of being exceeded is reported.
+        weights: The column that weights domains in constrained Bayes and benchmarking.
+        within: Columns whose groups are constrained and ranked apart; by default the model's choice.
+        join: Further tables whose columns are added to the domains by label, for weights or exposures.
+        targets: Aggregates and changes to report.
+        progress: Called with a stage's name, the steps done, and their total.
+    """
+    settings = sampling.settings(sampler)
+    with collect_notes(echo=True) as notes:
+        built, described = prepare(model, tables, inputs)
+        built, reporting = revise(built, choices)
+    result = sample(built, sampler, settings, reporting, {**described, "notes": notes})
+    if not result.converged:
+        warnings.warn(result.verdict, RuntimeWarning, stacklevel=2)
+    return result

@@ -1,0 +1,1 @@
+"""The tables, decisions and checks that follow from a fit's draws."""

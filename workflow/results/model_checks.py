@@ -1,0 +1,97 @@
+"""The tables that set a fit against its data."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..estimators.checks.leave_one_out import leave_one_out
+from ..estimators.checks.predictive import replicate
+from ..estimators.checks.sensitivity import prior_sensitivity
+from ..estimators.checks.spatial import morans_i
+from ..estimators.from_draws import summaries
+from ..models.common.arrays import Array, csr, indicators
+from .posterior import Posterior
+
+OUTLIER_RATE = 0.05  # the chance that a right model has any observation named
+
+
+class CheckTables:
+    """Each table is computed when first asked for."""
+
+    def __init__(self, fit: Posterior) -> None:
+        self._fit, self._model, self._variances = fit, fit.model, fit.variance_draws
+
+    @cached_property
+    def residuals(self) -> pd.DataFrame:
+        """Each observation against its prediction from all the others, with X integrated out.
+
+        `log_density` is on the original scale, so it compares across transformations.
+        """
+        found = leave_one_out(self._variances.marginal, self._variances.points)
+        seen, transform = self._model.observations, self._model.transform
+        return seen[["source", "label", "value"]].assign(
+            expected=transform.back(found.mean),
+            residual=(self._model.system.y - found.mean) / found.sd,
+            pit=found.pit,
+            outlier=found.tail < OUTLIER_RATE / max(np.isfinite(found.tail).sum(), 1),
+            log_density=found.log_density + np.log(transform.slope(seen["value"].to_numpy())),
+            pareto_k=found.pareto_k,
+        )
+
+    @cached_property
+    def replicates(self) -> tuple[Array, Array]:
+        """Posterior draws of the observations' means, and of the observations, on the model's scale."""
+        count = int(np.clip(min(4e6 // len(self._model.system.y), 1e10 // self._variances.solver.cost), 48, 500))
+        points = self._variances.points[summaries.spaced(len(self._variances.points), count)]
+        return replicate(self._model.system, points, np.random.default_rng([self._fit.run.seed, 2]))
+
+    @cached_property
+    def predictive(self) -> pd.DataFrame:
+        """For each source, the share of replicated data whose statistic is at least the observed one."""
+        (means, replicates), system = self.replicates, self._model.system
+        sd, rows = np.sqrt(system.covariance.diagonal())[:, None], []
+        for source in self._model.sources:
+            own = (self._model.observations["source"] == source).to_numpy()
+            if own.sum() < 2 or not sd[own].all():
+                continue
+            observed, replicated = (
+                {
+                    "spread": y.std(axis=0),
+                    "smallest": y.min(axis=0),
+                    "largest": y.max(axis=0),
+                    "misfit": (((y - means[own]) / sd[own]) ** 2).mean(axis=0),
+                }
+                for y in (system.y[own, None], replicates[own])
+            )
+            rows += [
+                (source, name, observed[name].mean(), value.mean(), (value >= observed[name]).mean())
+                for name, value in replicated.items()
+            ]
+        return pd.DataFrame(rows, columns=["source", "statistic", "observed", "replicated", "p"])
+
+    @cached_property
+    def moran(self) -> pd.DataFrame:
+        """Moran's I of each source's leave-one-out residuals. Empty unless the model has neighbours."""
+        rows, seen = [], self._model.observations
+        domain = np.maximum(seen["domain"].to_numpy(), 0)
+        for source, info in self._model.sources.items():
+            if self._model.graph is not None and not info.aggregated:
+                to_nodes, adjacency = self._model.graph
+                to_domains = indicators(domain, len(self._model.domains), (seen["source"] == source).to_numpy())
+                summing = csr((to_domains @ to_nodes).T)
+                rng = np.random.default_rng([self._fit.run.seed, 3])
+                found = morans_i(self._variances.marginal, self._variances.centre, summing, adjacency, rng)
+                rows.append((source, *found))
+        return pd.DataFrame(rows, columns=["source", "morans_i", "expected", "p"])
+
+    @cached_property
+    def sensitivity(self) -> pd.DataFrame:
+        """How the first target moves when the prior leans toward smaller or larger standard deviations."""
+        sds, rows = self._fit.parameters[:, :, self._variances.space.is_sd], []
+        tilted = prior_sensitivity(sds.reshape(-1, sds.shape[2]), self._fit.draws().values) if sds.size else {}
+        for name, (shift, ratio) in tilted.items():
+            if np.isfinite(shift).any():
+                worst = int(np.nanargmax(np.abs(shift)))
+                rows.append((name, abs(shift[worst]), self._model.target(None).labels[worst], np.nanmedian(ratio)))
+        return pd.DataFrame(rows, columns=["prior_favours", "largest_shift_in_sds", "in_domain", "typical_sd_ratio"])

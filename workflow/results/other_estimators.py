@@ -1,0 +1,129 @@
+"""The estimators that stand beside the posterior mean, for one target of a fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..estimators import direct
+from ..estimators.empirical_bayes import empirical_bayes
+from ..estimators.from_draws import ensembles, summaries
+from ..estimators.solvers.dense import MOST_ROWS
+from ..models.common.arrays import Array
+from ..models.common.errors import InputError, choose, listing, note
+from ..models.factory.targets import Target
+from .estimates import direct_estimates, parameter_names
+from .posterior import Posterior, domains_of
+
+ESTIMATORS = (
+    "uncorrected",
+    "direct",
+    "empirical-bayes",
+    "mean",
+    "constrained",
+    "cressie",
+    "composite",
+    "sqrt-composite",
+    "triple-goal",
+)
+MOST_CRESSIE = 3000
+
+
+@dataclass
+class EmpiricalBayesFit:
+    """`estimates` has each domain's estimate and MSE; `components` marks the variances estimated at zero.
+
+    Unless `second_order`, the MSE treats the variance parameters as known, and is too small.
+    """
+
+    estimates: pd.DataFrame
+    components: pd.DataFrame
+    second_order: bool
+
+
+def linear_target(fit: Posterior, name: str | None, what: str) -> Target:
+    target = fit.model.target(name)
+    if not target.linear:
+        raise InputError(f"{what} applies to the domains' own targets, and '{target.name}' is derived from them.")
+    return target
+
+
+def empirical_bayes_fit(fit: Posterior, method: str = "reml", name: str | None = None) -> EmpiricalBayesFit:
+    target, transform = linear_target(fit, name, "Empirical Bayes"), fit.model.transform
+    found = empirical_bayes(fit.model.system, method)
+    value = transform.back(found.estimates[target.outputs])
+    mse = found.mse[target.outputs] / transform.slope(value) ** 2
+    columns = {"estimate": value, "mse": mse, "mse_kind": "second-order" if found.second_order else "plug-in"}
+    components = pd.DataFrame(parameter_names(fit.model) | {"estimate": found.parameters, "at_zero": found.at_zero})
+    return EmpiricalBayesFit(domains_of(fit.model, target).frame(columns), components, found.second_order)
+
+
+def _cressie(fit: Posterior, target: Target) -> Array:
+    system, own = fit.model.system, direct.direct(fit.model, target)
+    if not own.available.all():
+        raise InputError(
+            f"Cressie's estimator needs an unbiased direct estimate of {target.name} in every domain, and there "
+            f"is none for {listing(target.labels[~own.available])}. Use the constrained or triple-goal estimator."
+        )
+    if target.size > MOST_CRESSIE or any(t.size > MOST_ROWS for g in system.groups for t in g.terms):
+        raise InputError(
+            f"Cressie's estimator needs dense matrices, and is limited to {MOST_CRESSIE:,} domains; "
+            f"there are {target.size:,}."
+        )
+    mean = (system.output_offset + system.flat.outputs @ fit.variance_draws.central_flat())[target.outputs]
+    sampling = (own.matrix @ system.covariance @ own.matrix.T).toarray()
+    prior = direct.prior_covariance(system, fit.variance_draws.central(), target.outputs)
+    return fit.model.transform.back(ensembles.cressie(own.matrix @ system.y, sampling, mean, prior))
+
+
+def _composite(fit: Posterior, target: Target, root: bool, sizes: str | None) -> Array:
+    (values, se), draws = direct_estimates(fit.model, target), fit.draws(target.name)
+    counts = None if sizes is None else pd.to_numeric(draws.domains.each(sizes), errors="coerce")
+    result = np.full(target.size, np.nan)
+    groups = [c for c in summaries.members(draws.groups, target.size) if np.isfinite(values[c]).sum() > 1]
+    if not groups:
+        raise InputError(f"The composite estimator needs direct estimates of {target.name} for two domains or more.")
+    for c in groups:
+        given = {"variances": se[c] ** 2} if counts is None else {"sizes": counts[c]}
+        result[c] = ensembles.composite(values[c], root=root, **given)
+    return result
+
+
+def estimate(fit: Posterior, estimator: str, name: str | None = None, sizes: str | None = None) -> Array:
+    choose(estimator, ESTIMATORS, "estimator")
+    target = fit.model.target(name)
+    match estimator:
+        case "uncorrected" | "direct":
+            values = direct_estimates(fit.model, target, estimator == "direct")[0]
+            if np.isnan(values).all():
+                raise InputError(
+                    f"No domain has measurements of its own that give the {estimator} estimate of {target.name}."
+                )
+            return values
+        case "empirical-bayes":
+            return empirical_bayes_fit(fit, "reml", name).estimates["estimate"].to_numpy()
+        case "mean":
+            return summaries.moments(fit.draws(name).values)[0]
+        case "constrained":
+            return fit.draws(name).constrained()
+        case "triple-goal":
+            return fit.draws(name).triple_goal()
+        case "cressie":
+            return _cressie(fit, linear_target(fit, name, "Cressie's estimator"))
+    return _composite(fit, target, estimator == "sqrt-composite", sizes)
+
+
+def estimate_all(fit: Posterior, chosen: Sequence[str], name: str | None, sizes: str | None) -> dict[str, Array]:
+    """The chosen estimators by column name. With none chosen, all that apply, with a note on the others."""
+    if sizes is not None and chosen and not {"composite", "sqrt-composite"} & set(chosen):
+        raise InputError("Sample sizes apply only to the composite estimators.")
+    found = {}
+    for estimator in chosen or ESTIMATORS:
+        try:
+            found[estimator.replace("-", "_")] = estimate(fit, estimator, name, sizes)
+        except InputError as error:
+            if chosen or (sizes is not None and estimator.endswith("composite")):
+                raise
+            note(f"Left out '{estimator}': {error}")
+    return found

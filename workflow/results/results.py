@@ -1,0 +1,143 @@
+"""Every table that a fit offers. Plots and the report are drawn from these."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import pandas as pd
+
+from ..models.common.errors import collect_notes, names
+from ..models.factory.targets import Aggregate, Change
+from . import audit_plan, convergence, estimates, explanation, other_estimators
+from .choices import Choices, revise
+from .draws import Benchmark
+from .findings import Checks
+from .posterior import Posterior, with_derived
+
+
+class Results(Posterior):
+    """The tables of a fit. Wherever a method takes `target`, the default is the model's first."""
+
+    @cached_property
+    def _estimates(self) -> tuple[pd.DataFrame, list[str]]:
+        with collect_notes() as notes:
+            return estimates.estimates_table(self), notes
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """A row for each target and domain, on the original scale."""
+        return self._estimates[0].copy()
+
+    @property
+    def components(self) -> pd.DataFrame:
+        """Standard deviations, correlations and structure parameters, on the model's scale."""
+        return estimates.components_table(self)
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """The fixed effects, on the model's scale."""
+        return estimates.coefficients_table(self)
+
+    @property
+    def notes(self) -> list[str]:
+        """What was skipped, converted or assumed."""
+        return [*self.run.notes, *self._estimates[1]]
+
+    @property
+    def converged(self) -> bool:
+        return convergence.converged(self)
+
+    @property
+    def verdict(self) -> str:
+        """A sentence on convergence, and what to try if it failed."""
+        return convergence.verdict(self)
+
+    @cached_property
+    def checks(self) -> Checks:
+        """Leave-one-out residuals, predictive checks, Moran's I, prior sensitivity, and their findings."""
+        return Checks(self)
+
+    def summarize(
+        self,
+        *,
+        level: float | None = None,
+        thresholds: Sequence[float] | None = None,
+        weights: str | None = None,
+        within: str | Sequence[str] | None = None,
+        join: Any = None,
+        targets: Sequence[Aggregate | Change] = (),
+    ) -> Self:
+        """The same draws reported otherwise, with no sampling. What is not given stays as it was.
+
+        `join` is a table, or a list of them, whose columns are added to the domains by their labels.
+        """
+        choices = Choices(level, thresholds, weights, within, join, targets)
+        model, reporting = revise(self.model, choices, self.reporting)
+        return type(self)(model, self.parameters, with_derived(model, self.values), self.stats, self.run, reporting)
+
+    def estimators(
+        self, chosen: str | Sequence[str] = (), *, target: str | None = None, sizes: str | None = None
+    ) -> pd.DataFrame:
+        """A column for each chosen estimator; by default for all that apply.
+
+        The names are uncorrected, direct, empirical-bayes, mean, constrained, cressie, composite,
+        sqrt-composite and triple-goal. `sizes` names a column of sample sizes, and gives the composites
+        their form for proportions.
+        """
+        return self.draws(target).domains.frame(other_estimators.estimate_all(self, names(chosen), target, sizes))
+
+    def spread(
+        self, chosen: str | Sequence[str] = (), *, target: str | None = None, sizes: str | None = None
+    ) -> pd.DataFrame:
+        """Each estimator's spread against the expected true spread, and its posterior expected squared error."""
+        return self.draws(target).spread(**other_estimators.estimate_all(self, names(chosen), target, sizes))
+
+    def empirical_bayes(self, method: str = "reml", *, target: str | None = None) -> other_estimators.EmpiricalBayesFit:
+        """Estimates with the variance parameters fixed at their 'reml' or 'ml' estimates."""
+        return other_estimators.empirical_bayes_fit(self, method.lower(), target)
+
+    def benchmark(self, *benchmarks: Benchmark, spread: bool = False, target: str | None = None) -> pd.DataFrame:
+        """See `Draws.benchmark`."""
+        return self.draws(target).benchmark(*benchmarks, spread=spread)
+
+    def ranks(self, top: int = 1, *, target: str | None = None) -> pd.DataFrame:
+        """See `Draws.ranks`."""
+        return self.draws(target).ranks(top, self.reporting.level)
+
+    def pairs(self, against: Any = None, *, target: str | None = None) -> pd.DataFrame:
+        """See `Draws.pairs`."""
+        return self.draws(target).pairs(against)
+
+    def penalties(
+        self,
+        thresholds: Sequence[float],
+        rates: Sequence[float] | None = None,
+        exposure: Any = None,
+        *,
+        target: str | None = None,
+    ) -> pd.DataFrame:
+        """See `Draws.penalties`."""
+        return self.draws(target).penalties(thresholds, rates, exposure)
+
+    def explain(self, *, target: str | None = None) -> pd.DataFrame:
+        """Each domain's weight on its own sources, and the parts (`from_...`) that add up to its mean.
+
+        Under a transform, all of it is on the model's scale.
+        """
+        return explanation.explain(self, target)
+
+    def plan_audit(
+        self, budget: int, sizes: Any, *, source: str | None = None, exposure: Any = None, target: str | None = None
+    ) -> audit_plan.AuditPlan:
+        """Allocate `budget` further cases of `source` (by default the last) to cut the total posterior variance most.
+
+        `sizes` are the present numbers of cases: 0 where there is no audit yet, blank where none is
+        possible. `exposure` weights each domain's variance.
+        """
+        return audit_plan.plan_audit(self, budget, sizes, source, exposure, target)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Fit of {self.run.model}: {len(self.model.domains)} domains, targets "
+            f"{list(self.model.targets)}. {self.verdict}>"
+        )

@@ -1,0 +1,1 @@
+"""The saved format, and replacing a folder's results safely."""
