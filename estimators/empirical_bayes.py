@@ -8,28 +8,51 @@ import numpy as np
 from ..models.common.arrays import Array
 from ..models.common.errors import choose, note
 from ..models.factory.system import System
+from ..models.factory.transforms import Transform
+from .checks.jitter import JITTER, JITTER_ADVICE, jitter_matters
 from .solvers.marginal import Marginal
 from .solvers.optimise import maximise
+from .solvers.peaks import search
 
 _ZERO = -60.0  # a log standard deviation that no arithmetic can tell from zero
+_POLISHED = 3  # of the highest peaks, whose order a rough search may have wrong
+_NODES = 60  # of Gauss-Hermite quadrature: exact to rounding under a log, up to a variance of 10
 
 
 @dataclass
 class EmpiricalBayes:
+    """On the model's scale. `variances` are the outputs' given the parameters, and `mse` may allow for more."""
+
     parameters: Array
     at_zero: Array
     estimates: Array
+    variances: Array
     mse: Array
     second_order: bool  # if not, the MSE treats the variance parameters as known
+
+    def on_original_scale(self, transform: Transform, outputs: slice) -> tuple[Array, Array]:
+        """Estimates and MSEs. An estimate is the mean of the back-transformed value: exp(m + v / 2) under a log."""
+        centre, variances, mse = self.estimates[outputs], self.variances[outputs], self.mse[outputs]
+        if not transform:
+            return centre, mse
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+        weights = weights / weights.sum()
+        value = transform.back(centre[:, None] + np.outer(np.sqrt(variances), nodes)) @ weights
+        errors = transform.back(centre[:, None] + np.outer(np.sqrt(np.maximum(mse, 0)), nodes)) - value[:, None]
+        return value, errors**2 @ weights
 
 
 def empirical_bayes(system: System, method: str = "reml") -> EmpiricalBayes:
     choose(method, ["reml", "ml"], "method")
     marginal = Marginal(system)
     likelihood = partial(marginal.log_likelihood, restricted=method == "reml")
-    point, at_zero = marginal.mode()[0], np.zeros(marginal.space.size, dtype=bool)
+    point, at_zero = np.empty(0), np.zeros(marginal.space.size, dtype=bool)
     if marginal.space.size:
-        point = maximise(likelihood, point[None], step=2e-4, tolerance=1e-9, least_curvature=1e-6)[0]
+        peaks = search(likelihood, marginal.space)[:_POLISHED]
+        polished = [
+            maximise(likelihood, peak[None], step=2e-4, tolerance=1e-9, least_curvature=1e-6)[0] for peak in peaks
+        ]
+        point = polished[int(np.argmax(likelihood(np.array(polished))))]
     for axis in np.flatnonzero(marginal.space.is_sd):
         trial = np.where(np.arange(len(point)) == axis, _ZERO, point)
         here, there = likelihood(np.array([point, trial]))
@@ -43,11 +66,12 @@ def empirical_bayes(system: System, method: str = "reml") -> EmpiricalBayes:
             )
     parameters = marginal.space.unpack(point[None])
     natural = np.where(at_zero, 0.0, marginal.space.natural(point[None])[0])
-    estimates, mse = (marginal.solver.draw(parameters, None).outputs[:, 0], marginal.solver.variances(parameters))
+    estimates, variances = marginal.solver.draw(parameters, None).outputs[:, 0], marginal.solver.variances(parameters)
     correction = _fay_herriot_correction(system, natural, method)
-    return EmpiricalBayes(
-        natural, at_zero, estimates, mse + (0 if correction is None else correction), correction is not None
-    )
+    for effect in jitter_matters(marginal.system, parameters):
+        note(f"Empirical Bayes: {JITTER.format(effect)} {JITTER_ADVICE}")
+    mse = variances if correction is None else variances + correction
+    return EmpiricalBayes(natural, at_zero, estimates, variances, mse, correction is not None)
 
 
 def _fay_herriot_correction(system: System, natural: Array, method: str) -> Array | None:

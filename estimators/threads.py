@@ -1,5 +1,6 @@
 """Run work over threads, with BLAS held to one so that the two do not compete."""
 
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,9 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
+
+
+_MOST_CORES = 8  # unless asked for more; each holds a copy of the solver's work space
 
 
 class _OneBlasThread:
@@ -50,3 +54,8 @@ def threads(cores: int) -> Iterator[Mapper]:
             yield pool.map
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def usual_cores() -> int:
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(available, _MOST_CORES)

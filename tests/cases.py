@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import composae as ca
 from composae.models.examples import simulate
@@ -82,3 +83,19 @@ MODELS = {
 
 
 TAU = np.array([[0.2, -0.03], [-0.03, 0.09]])
+
+
+def two_peaks(spread):
+    """Precise areas that hardly differ and noisy ones that differ much. Each half has a variance that suits it."""
+    scores = stats.norm.ppf((np.arange(40) + 0.5) / 40)
+    estimate, se = np.append(0.03 * scores, spread * scores), np.repeat([0.015, 1.0], 40)
+    return pd.DataFrame({"area": range(80), "estimate": estimate, "se": se})
+
+
+def many_outcomes(count, areas=40):
+    rng, names = np.random.default_rng(count), [f"y{k}" for k in range(count)]
+    values = rng.normal(size=(areas, 1)) + rng.normal(size=(areas, count)) + rng.normal(0, 0.5, (areas, count))
+    table = pd.DataFrame(values, columns=names).assign(area=range(areas), se=0.5)
+    sources = [ca.Source(table, name, f"true_{name}", se="se") for name in names]
+    effects = [ca.Fixed(), ca.Effect("area", ca.Independent("area"))]
+    return ca.HierarchicalNormal(table, [f"true_{name}" for name in names], effects, sources, keys="area")

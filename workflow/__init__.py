@@ -14,7 +14,7 @@ from .models.common.keys import add_domains
 from .models.factory.effects import Effect, Fixed
 from .models.factory.from_matrices import MatrixGroup
 from .models.factory.hierarchical_normal import HierarchicalNormal
-from .models.factory.priors import FixedTau, HalfCauchy, HalfNormal, HalfT, InverseWishart, PowerPrior
+from .models.factory.priors import BoundaryAvoiding, FixedTau, HalfCauchy, HalfNormal, HalfT, InverseWishart, PowerPrior
 from .models.factory.sources import SamplingCovariance, Source
 from .models.factory.targets import Aggregate, Change, Combination, Measured
 from .models.structures.base import SumToZero, pick
@@ -36,9 +36,9 @@ if TYPE_CHECKING:
     from .estimators.samplers.gibbs.step import GibbsStep
 
 __all__ = [
-    "AR1", "BYM2", "ICAR", "SAR", "Aggregate", "Benchmark", "Change", "Combination", "Crossed", "DataNote",
-    "Diagonal", "Draws", "Effect", "Fit", "Fixed", "FixedTau", "GibbsStep", "HalfCauchy", "HalfNormal", "HalfT",
-    "HierarchicalNormal", "Independent", "InputError", "InverseWishart", "Kernel", "Matrix", "MatrixGroup",
+    "AR1", "BYM2", "ICAR", "SAR", "Aggregate", "Benchmark", "BoundaryAvoiding", "Change", "Combination", "Crossed",
+    "DataNote", "Diagonal", "Draws", "Effect", "Fit", "Fixed", "FixedTau", "GibbsStep", "HalfCauchy", "HalfNormal",
+    "HalfT", "HierarchicalNormal", "Independent", "InputError", "InverseWishart", "Kernel", "Matrix", "MatrixGroup",
     "Measured", "Neighbours", "Nested", "PowerPrior", "RandomWalk", "SamplingCovariance", "Similarity", "Slopes",
     "Smooth", "Source", "SumToZero", "Unknown", "add_domains", "area_structure", "build", "calibrate", "compare",
     "composite", "example", "fit", "fit_by", "load", "pick", "plots", "rank_models", "read_table", "study",

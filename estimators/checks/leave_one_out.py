@@ -1,22 +1,26 @@
 """Each observation's prediction from all the others."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, ndtr
+from scipy.special import ndtr
 
 from ...models.common.arrays import Array
 from ..from_draws.summaries import slabs, spaced
+from ..pareto import smooth
 from ..solvers.marginal import Marginal
+from ..threads import Mapper
 
-_MOST_LOO_VALUES = 8_000_000
-_MOST_LOO_WORK = 1e10
+_MOST_VALUES = 8_000_000  # observations times draws
+_MOST_WORK = 3e9  # multiplications; a few seconds
+_DRAWS = (64, 2000)  # the fewest whose weights have a tail to fit, and the most that add anything
+_EVEN = 0.1  # log weights with a smaller sd need no smoothing
+_UNPREDICTABLE = 1e-10  # a precision this far below the data's is zero but for rounding
 
 
 @dataclass
 class LeaveOneOut:
-    """For each observation, its prediction from all the others. NaN where they cannot predict it."""
+    """On the model's scale, for each observation. NaN where the others cannot predict it."""
 
     mean: Array
     sd: Array
@@ -26,47 +30,53 @@ class LeaveOneOut:
     pareto_k: Array  # NaN where the weights were too even to need smoothing
 
 
-def leave_one_out(marginal: Marginal, points: Array) -> LeaveOneOut:
+def conditional_predictions(marginal: Marginal, points: Array, mapper: Mapper = map) -> tuple[Array, Array]:
+    """Given each point, the error and the precision of each observation's prediction, (observations, points)."""
+    parts = np.array_split(points, -(-len(points) // marginal.step))
+    found = list(mapper(lambda part: marginal.solver.residuals(marginal.space.unpack(part)), parts))
+    pulls, precisions = (np.hstack(part) for part in zip(*found, strict=True))
+    spread = marginal.system.covariance.diagonal() + np.mean(marginal.system.residual**2)
+    usable = (np.median(precisions, axis=1) * spread > _UNPREDICTABLE) & (precisions > 0).all(axis=1)
+    precisions[~usable] = np.nan
+    return pulls / precisions, precisions
+
+
+def normal_log_density(errors: Array, precisions: Array) -> Array:
+    return (np.log(precisions / (2 * np.pi)) - precisions * errors**2) / 2
+
+
+def leave_one_out(marginal: Marginal, points: Array, mapper: Mapper = map) -> LeaveOneOut:
     """Given the variance parameters it is normal, and exact. They are reweighted by Pareto-smoothed
     importance sampling.
     """
     rows = len(marginal.system.y)
-    affordable = min(_MOST_LOO_VALUES // rows, _MOST_LOO_WORK // marginal.solver.cost)
-    points = points[spaced(len(points), int(np.clip(affordable, 64, 2000)) if points.size else 1)]
-    parts = np.array_split(points, -(-len(points) // marginal.step))
-    found = list(marginal.map(lambda part: marginal.solver.residuals(marginal.space.unpack(part)), parts))
-    pulls, precisions = (np.hstack(part) for part in zip(*found, strict=True))
-    typical = np.median(precisions, axis=1)
-    spread = marginal.system.covariance.diagonal() + np.mean(marginal.system.residual**2)
-    usable = np.flatnonzero((typical * spread > 1e-10) & (precisions > 0).all(axis=1))
-    result = np.full((6, rows), np.nan)
-    for part in slabs(len(usable), len(points)):
-        own = usable[part]
-        result[:, own] = _mixture(pulls[own] / precisions[own], precisions[own])
+    affordable = int(np.clip(min(_MOST_VALUES // rows, _MOST_WORK // marginal.solver.cost), *_DRAWS))
+    points = points[spaced(len(points), affordable if points.size else 1)]
+    errors, precisions = conditional_predictions(marginal, points, mapper)
+    usable, result = np.flatnonzero(~np.isnan(precisions[:, 0])), np.full((6, rows), np.nan)
+    parts = [usable[part] for part in slabs(len(usable), len(points))]
+    for own, found in zip(parts, mapper(lambda own: _mixture(errors[own], precisions[own]), parts), strict=True):
+        result[:, own] = found
     result[0] = marginal.system.y - result[0]
     return LeaveOneOut(*result)
 
 
 def _mixture(errors: Array, precisions: Array) -> Array:
-    z = errors * np.sqrt(precisions)
-    log_density = (np.log(precisions / (2 * np.pi)) - z**2) / 2
-    log_weights, pareto_k = -log_density, np.full(len(z), np.nan)
-    uneven = np.flatnonzero(log_density.std(axis=1) > 0.1)
-    if len(uneven):
-        from arviz_stats.base import array_stats  # slow to import
-
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            for row in uneven:
-                try:
-                    log_weights[row], pareto_k[row] = array_stats.psislw(log_density[row])
-                except ValueError:  # too few distinct draws to fit a tail, so the raw weights stand
-                    pareto_k[row] = np.inf
-    log_weights -= logsumexp(log_weights, axis=1, keepdims=True)
+    log_density = normal_log_density(errors, precisions)
+    log_weights, pareto_k = -log_density, np.full(len(errors), np.nan)
+    uneven = log_density.std(axis=1) > _EVEN
+    log_weights[uneven], pareto_k[uneven] = smooth(log_weights[uneven])
+    log_weights -= log_weights.max(axis=1, keepdims=True)
     weights = np.exp(log_weights)
+    totals = weights.sum(axis=1, keepdims=True)
+    weights /= totals
+
     error = (weights * errors).sum(axis=1)
     sd = np.sqrt((weights * (1 / precisions + (errors - error[:, None]) ** 2)).sum(axis=1))
-    below, above = (weights * ndtr(z)).sum(axis=1), (weights * ndtr(-z)).sum(axis=1)
-    return np.array(
-        [error, sd, below, 2 * np.minimum(below, above), logsumexp(log_weights + log_density, axis=1), pareto_k]
-    )
+    side = np.where(error > 0, -1, 1)[:, None]  # the smaller tail is summed, so that it keeps its digits
+    beyond = (weights * ndtr(side * errors * np.sqrt(precisions))).sum(axis=1)
+    pit = np.where(error > 0, 1 - beyond, beyond)
+    joint = log_weights + log_density
+    top = joint.max(axis=1, keepdims=True)
+    density = top + np.log(np.exp(joint - top).sum(axis=1, keepdims=True) / totals)
+    return np.array([error, sd, pit, 2 * np.minimum(beyond, 1 - beyond), density[:, 0], pareto_k])

@@ -1,39 +1,44 @@
-"""Estimators that keep the spread between domains, which posterior means shrink away."""
+"""Estimators that keep the spread between domains, which posterior means shrink away.
+
+An ensemble is a list of positions. A domain that is in none keeps its `centre`, the posterior mean.
+"""
+
+from collections.abc import Mapping
 
 import numpy as np
 
 from ...models.common.arrays import Array
 from ...models.common.errors import InputError, note
 from .ranks import expected_ranks
-from .summaries import expected_spread, members, shares, spaced, spread
+from .stability import Moments
+from .summaries import Ensembles, expected_spread, shares, spaced, spread
 
 _MOST_POOLED = 50_000_000
 
 
-def constrained_bayes(draws: Array, weights: Array | None = None, groups: Array | None = None) -> Array:
-    """mbar + a (m - mbar), with a = sqrt(1 + H1 / H2) (Ghosh, 1992), within each group.
+def constrained_bayes(draws: Array, centre: Array, weights: Array | None, ensembles: Ensembles) -> Array:
+    """mbar + a (m - mbar), with a = sqrt(1 + H1 / H2) (Ghosh, 1992), within each ensemble.
 
     Where all the posterior means are equal and the true values are not, there is no solution: the
     result is NaN, with a note.
     """
-    mean = draws.mean(axis=0, dtype=float)
-    result = mean.copy()
-    for chosen in members(groups, len(mean)):
-        w = shares(weights, len(mean), chosen)
-        centre, between = mean[chosen] @ w, float(spread(mean[chosen], w))
+    result = centre.copy()
+    for chosen in ensembles:
+        w, mean = shares(weights, len(centre), chosen), centre[chosen]
+        average, between = mean @ w, float(spread(mean, w))
         wanted = expected_spread(draws, chosen, w)
         if between > 1e-20 * wanted:
-            result[chosen] = centre + np.sqrt(wanted / between) * (mean[chosen] - centre)
-        elif wanted > 1e-24 * centre**2:
+            result[chosen] = average + np.sqrt(wanted / between) * (mean - average)
+        elif wanted > 1e-24 * average**2:
             note("Constrained Bayes has no solution where the posterior means are all equal; it is left blank.")
             result[chosen] = np.nan
     return result
 
 
-def triple_goal(draws: Array, groups: Array | None = None) -> Array:
+def triple_goal(draws: Array, centre: Array, ensembles: Ensembles) -> Array:
     """The domain with the k-th expected rank gets quantile (2k - 1) / 2K of the pooled draws (Shen and Louis, 1998)."""
-    result = np.empty(draws.shape[1])
-    for chosen in members(groups, len(result)):
+    result = centre.copy()
+    for chosen in ensembles:
         size = len(result[chosen])
         own = draws[spaced(len(draws), _MOST_POOLED // size)][:, chosen]
         order = np.lexsort((own.mean(axis=0), expected_ranks(own)))
@@ -91,3 +96,28 @@ def composite(
     result = np.full(len(direct), mu)
     result[seen] += (np.sqrt(weight) if root else weight) * (y - mu)
     return result
+
+
+def spread_table(
+    draws: Array, moments: Moments, sets: Mapping[str, Array], weights: Array | None, ensembles: Ensembles
+) -> dict[str, Array]:
+    """For each set of estimates, its spread within the ensembles and its posterior expected squared error."""
+    estimates, everyone = np.array(list(sets.values())), shares(weights, draws.shape[1])
+    between, loss = np.zeros((2, len(sets)))
+    expected, least_loss, total, count = np.zeros(4)
+    for chosen in ensembles:
+        weight, w = everyone[chosen].sum(), shares(weights, draws.shape[1], chosen)
+        variance = moments.variance[chosen] @ w
+        between += weight * spread(estimates[:, chosen], w)
+        loss += weight * (variance + (estimates[:, chosen] - moments.mean[chosen]) ** 2 @ w)
+        expected += weight * expected_spread(draws, chosen, w)
+        least_loss += weight * variance
+        total, count = total + weight, count + np.count_nonzero(w)
+    with np.errstate(all="ignore"):
+        return {
+            "domains": np.where(np.isnan(loss), 0, int(count)),
+            "spread": np.sqrt(between / total),
+            "spread_ratio": np.sqrt(between / expected),
+            "expected_squared_error": loss / total,
+            "error_ratio": loss / least_loss,
+        }

@@ -7,21 +7,26 @@ from ...models.common.errors import InputError
 from .summaries import interval_levels, members, slabs, spaced
 
 MOST_PAIRED = 1000
-_MOST_RANKS = 100_000_000
+_MOST_RANKS = 50_000_000  # held at once, in two arrays
 
 
-def rank_draws(draws: Array) -> Array:
-    """Each draw's ranks. Tied values share their average rank."""
-    from scipy.stats import rankdata  # slow to import
-
-    ranks = np.empty(draws.shape, dtype=np.float32)
+def rank_spans(draws: Array) -> tuple[Array, Array]:
+    """The lowest and highest rank that each value could have in its draw. They differ where values tie."""
+    first, last = np.empty((2, *draws.shape), dtype=np.float32)
+    places = np.arange(1, draws.shape[1] + 1)
     for part in slabs(*draws.shape):
-        ranks[part] = rankdata(draws[part], axis=1)
-    return ranks
+        order = np.argsort(draws[part], axis=1)
+        rises = np.diff(np.take_along_axis(draws[part], order, axis=1), axis=1) > 0
+        starts = np.where(np.pad(rises, [(0, 0), (1, 0)], constant_values=True), places, 0)
+        ends = np.where(np.pad(rises, [(0, 0), (0, 1)], constant_values=True), places, places[-1])
+        np.put_along_axis(first[part], order, np.maximum.accumulate(starts, axis=1), axis=1)
+        np.put_along_axis(last[part], order, np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1], axis=1)
+    return first, last
 
 
 def expected_ranks(draws: Array) -> Array:
-    return rank_draws(draws).mean(axis=0, dtype=float)
+    first, last = rank_spans(draws)
+    return (first.mean(axis=0, dtype=float) + last.mean(axis=0, dtype=float)) / 2
 
 
 def rank_summary(draws: Array, top: int = 1, level: float = 0.9, groups: Array | None = None) -> dict[str, Array]:
@@ -31,17 +36,15 @@ def rank_summary(draws: Array, top: int = 1, level: float = 0.9, groups: Array |
     result = np.empty((5, draws.shape[1]))
     for chosen in members(groups, draws.shape[1]):
         columns = np.arange(draws.shape[1])[chosen]
-        ranks = rank_draws(draws[np.ix_(spaced(len(draws), _MOST_RANKS // len(columns)), columns)])
-        for part in slabs(len(columns), len(ranks)):
-            own = ranks[:, part]
-            result[:, columns[part]] = np.vstack(
-                [
-                    own.mean(axis=0, dtype=float),
-                    np.quantile(own, interval_levels(level), axis=0, method="inverted_cdf"),
-                    (own > len(columns) - top).mean(axis=0),
-                    (own <= top).mean(axis=0),
-                ]
-            )
+        first, last = rank_spans(draws[np.ix_(spaced(len(draws), _MOST_RANKS // len(columns)), columns)])
+        for part in slabs(len(columns), len(first)):
+            low, high = first[:, part].astype(float), last[:, part].astype(float)
+            average, tied = (low + high) / 2, high - low + 1
+            interval = np.quantile(average, interval_levels(level), axis=0, method="inverted_cdf")
+            # Tied domains share the places that they span.
+            in_top = np.clip((high - (len(columns) - top)) / tied, 0, 1)
+            in_bottom = np.clip((top - low + 1) / tied, 0, 1)
+            result[:, columns[part]] = average.mean(axis=0), *interval, in_top.mean(axis=0), in_bottom.mean(axis=0)
     return dict(
         zip(["expected_rank", "rank_lower", "rank_upper", f"p_top_{top}", f"p_bottom_{top}"], result, strict=True)
     )

@@ -7,7 +7,8 @@ import numpy as np
 from ...models.common.arrays import Array
 from ...models.common.errors import InputError
 
-_SLAB = 2_000_000
+_SLAB = 500_000  # values; a few such arrays fit in a processor's cache
+ROUNDING = 1e-11  # of its size: a value that an exact source fixes varies by less than this
 
 
 def slabs(count: int, other: int) -> Iterator[slice]:
@@ -52,23 +53,24 @@ def exceedance(draws: Array, threshold: float, inclusive: bool = False) -> Array
     """
     if not np.isfinite(threshold):
         raise InputError(f"A threshold must be a finite number, not {threshold}.")
-    slack = 1e-11 * abs(threshold)
+    slack = ROUNDING * abs(threshold)
     compare, limit = (np.greater_equal, threshold - slack) if inclusive else (np.greater, threshold + slack)
     return np.concatenate([compare(draws[:, part], limit).mean(axis=0) for part in slabs(draws.shape[1], len(draws))])
 
 
-def members(groups: Array | None, size: int) -> list[Array | slice]:
-    """The positions in each group."""
-    if groups is None:
-        return [slice(None)]
-    if len(groups) != size:
+Ensembles = list[Array | slice]
+
+
+def members(groups: Array | None, size: int, among: Array | None = None) -> Ensembles:
+    """The positions in each group, or only those that `among` marks. A group with none is left out."""
+    if groups is not None and len(groups) != size:
         raise InputError(f"There are {len(groups)} group labels for {size} domains.")
-    codes = np.unique(groups, return_inverse=True)[1]
-    return (
-        [slice(None)]
-        if not codes.any()
-        else list(np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]))
-    )
+    codes = np.zeros(size, dtype=int) if groups is None else np.unique(groups, return_inverse=True)[1]
+    among = np.ones(size, dtype=bool) if among is None else among
+    if among.all() and not codes.any():
+        return [slice(None)]
+    split = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    return [own[among[own]] for own in split if among[own].any()]
 
 
 def shares(weights: Array | None, size: int, chosen: Array | slice = slice(None)) -> Array:
@@ -89,3 +91,10 @@ def expected_spread(draws: Array, chosen: Array | slice, weights: Array) -> floa
     return float(
         sum(spread(draws[part][:, chosen], weights).sum() for part in slabs(len(draws), len(weights))) / len(draws)
     )
+
+
+def natural_range(smallest: float, largest: float) -> tuple[float, float]:
+    """What values like these must keep to, if they are amounts, fractions or percentages."""
+    if smallest < 0:
+        return -np.inf, np.inf
+    return 0.0, next(whole for whole in (1.0, 100.0, np.inf) if largest <= whole)

@@ -1,6 +1,6 @@
 """What all samplers share: their settings, their result, and the budget for stored draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from ...models.common.arrays import Array
 from ...models.common.errors import InputError
 from ...models.factory.system import System
-from ..from_draws.summaries import spaced
+from ..from_draws.summaries import ROUNDING
 from .diagnostics import Diagnostics, diagnose
 
 Progress = Callable[[str, int, int], None]  # stage, done, and total or 0 if that is not known
@@ -17,7 +17,6 @@ Progress = Callable[[str, int, int], None]  # stage, done, and total or 0 if tha
 DEFAULT_DRAWS = 1000
 LEAST_DRAWS = 200
 STORED_BYTES = 1.4e9
-MOST_MONITORED = 300
 
 
 def silent(stage: str, done: int, total: int) -> None:
@@ -45,16 +44,38 @@ class Samples:
     details: dict[str, Any] = field(default_factory=dict)
 
     def varying(self) -> Array:
-        """Which outputs vary by more than rounding. Exact observations fix the others."""
-        some = self.outputs[0, :10]
-        return some.std(axis=0, dtype=float) > 1e-11 * np.abs(some).max()
+        return varies(self.outputs)
 
-    def diagnose(self, most: int = MOST_MONITORED) -> Diagnostics:
-        """For all the parameters, then up to `most` evenly spaced outputs."""
-        varying = np.flatnonzero(self.varying())
-        return diagnose(
-            np.concatenate([self.parameters, self.outputs[:, :, varying[spaced(len(varying), most)]]], axis=2)
-        )
+    def judge(self, cores: int = 1) -> "Judgement":
+        return judge(self.parameters, [self.outputs], cores)
+
+
+def varies(draws: Array) -> Array:
+    """Which variables vary by more than rounding. Exact observations fix the others."""
+    some = draws[:, :: max(draws.shape[1] // 4, 1)].reshape(-1, draws.shape[2])
+    sizes = np.abs(some).max(axis=0)
+    return some.std(axis=0, dtype=float) > ROUNDING * np.maximum(sizes, np.median(sizes))
+
+
+@dataclass
+class Judgement:
+    """The worst figures over every parameter and estimate."""
+
+    r_hat: float
+    bulk: float
+    tail: float
+    converged: bool
+
+
+def judge(parameters: Array, estimates: Iterable[Array], cores: int = 1) -> Judgement:
+    """The parameters must meet the limits. Among many estimates with few draws, some miss them by chance, and may."""
+    parts = []
+    for draws in estimates:
+        parts.append(diagnose(draws, cores))
+        parts[-1].bulk[~varies(draws)] = np.nan
+    few, many = diagnose(parameters), Diagnostics.join(parts)
+    converged = few.meet() and (many.meet() or many.within_chance(*parameters.shape[:2]))
+    return Judgement(*Diagnostics.join([few, many]).worst(), converged)
 
 
 def storage(system: System, settings: Settings) -> tuple[int, Any]:

@@ -30,8 +30,8 @@ _STATS = {"diverging": "diverging", "energy": "energy", "depth": "tree_depth", "
 def centring(system: System) -> list[Array]:
     """For each standardised effect, the share of its prior variance that the data remove."""
     marginal = Marginal(system)
-    mode, covariance = marginal.mode()
-    low = mode - 2.5 * np.sqrt(np.diag(covariance)) * marginal.space.is_sd
+    mode = marginal.modes[0]
+    low = mode.point - 2.5 * np.sqrt(np.diag(mode.covariance)) * marginal.space.is_sd
     latent = marginal.solver.draw(marginal.space.unpack(np.tile(low, (256, 1))), np.random.default_rng(0)).latent
     terms = [term for group in system.groups for term in group.terms]
     exact = system.noise.null.shape[0]  # then conditioning has absorbed what the data determine
@@ -63,7 +63,7 @@ def sample_nuts(model: Model, settings: Settings) -> Samples:
                 parameters[:, :, column] = trace["posterior"][name].values
             stats = {ours: trace["sample_stats"][theirs].values for theirs, ours in _STATS.items()}
             samples = Samples(parameters, trace["posterior"]["outputs"].values, time.perf_counter() - began, stats)
-            if settings.draws or 4 * samples.outputs.nbytes > STORED_BYTES or samples.diagnose().converged:
+            if settings.draws or 4 * samples.outputs.nbytes > STORED_BYTES or samples.judge(settings.cores).converged:
                 break
             draws *= 2
     return samples

@@ -1,8 +1,10 @@
 """The posterior of the variance parameters with X integrated out, evaluated in batches over threads."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import logsumexp
 
 from ...models.common.arrays import Array
 from ...models.factory.system import System
@@ -11,7 +13,25 @@ from . import solver_for
 from .lanes import WIDTH
 from .optimise import maximise
 from .parameters import Parameters, Space
+from .peaks import search, separate
 from .plan import ONE_BLOCK
+
+_LEAST_MASS = 1e-6  # on a long ridge the normal approximation can fall short by a factor of a hundred
+SERIOUS_MASS = 0.01  # a mode with this share could move an interval, so a chain starts there
+
+
+@dataclass
+class Mode:
+    """A peak, with the covariance of the normal approximation there, and by that its share of the posterior."""
+
+    point: Array
+    covariance: Array
+    mass: float
+
+    def distance(self, points: Array) -> Array:
+        """Squared, in the approximation's standard deviations."""
+        gaps = points - self.point
+        return (np.linalg.solve(self.covariance, gaps.T).T * gaps).sum(axis=1)
 
 
 class Marginal:
@@ -36,15 +56,19 @@ class Marginal:
             total = self.log_likelihood(points) + self.space.log_prior(points)
         return np.where(np.isnan(total), -np.inf, total)
 
-    def starts(self) -> Array:
-        """Points over a wide range of overall scales, for an optimiser to choose from."""
-        return np.outer(np.linspace(-6, 1.5, WIDTH), self.space.is_sd)
-
-    def mode(self) -> tuple[Array, Array]:
-        """The posterior mode, and the covariance of the normal approximation there."""
+    @cached_property
+    def modes(self) -> list[Mode]:
+        """The posterior's peaks that may hold any mass, the heaviest first."""
         if not self.space.size:
-            return np.empty(0), np.empty((0, 0))
-        return maximise(self.log_posterior, self.starts())
+            return [Mode(np.empty(0), np.empty((0, 0)), 1.0)]
+        tops = [maximise(self.log_posterior, peak[None]) for peak in search(self.log_posterior, self.space)]
+        points = np.array([point for point, _ in tops])
+        heights = self.log_posterior(points)
+        kept = [int((points == peak).all(axis=1).argmax()) for peak in separate(self.log_posterior, points, heights)]
+        log_masses = np.array([heights[k] + np.linalg.slogdet(tops[k][1])[1] / 2 for k in kept])
+        masses = np.exp(log_masses - logsumexp(log_masses))
+        modes = [Mode(*tops[k], float(mass)) for k, mass in zip(kept, masses, strict=True) if mass > _LEAST_MASS]
+        return sorted(modes, key=lambda mode: -mode.mass)
 
 
 class VarianceDraws:

@@ -1,4 +1,4 @@
-"""Newton's method for a function that is cheapest to evaluate at many points at once."""
+"""Maximise a function that is cheapest to evaluate at many points at once."""
 
 from collections.abc import Callable
 
@@ -8,6 +8,13 @@ from ...models.common.arrays import Array
 from ...models.common.errors import InputError
 
 Density = Callable[[Array], Array]
+
+_NUDGE = 1e-5  # for a gradient: small beside any peak's width, and large beside rounding
+_LENGTHS = np.array([2.5, 1.0, 0.3, 0.05])  # of the quasi-Newton step, tried together
+_LONGEST_STEP = 1.5  # in any coordinate, so that a climb stays on its own hill
+_LEAST_GAIN = 0.02  # in log density; a climb only has to reach the top's neighbourhood
+_SAME_PLACE = 0.4  # a climber this near a higher one, in every coordinate, has joined it
+_MOST_STEPS = 100
 
 
 def derivatives(function: Density, point: Array, step: float) -> tuple[float, Array, Array]:
@@ -46,3 +53,42 @@ def maximise(
             break
         point = trials[np.argmax(values)]
     return point, inverse
+
+
+def climb(function: Density, starts: Array) -> tuple[Array, Array]:
+    """Where BFGS leads from each start, and the values there. All the climbs share each call of the function."""
+    points, values = starts.copy(), function(starts)
+    size, active = points.shape[1], np.flatnonzero(np.isfinite(values))
+    inverses = np.tile(np.eye(size), (len(points), 1, 1))  # of the curvature
+    gradients, moves = np.zeros((2, *points.shape))
+    for _ in range(_MOST_STEPS):
+        if not len(active):
+            break
+        nudged = function((points[active, None] + _NUDGE * np.eye(size)).reshape(-1, size)).reshape(-1, size)
+        gradient = np.where(np.isfinite(nudged), nudged - values[active, None], 0) / _NUDGE
+        inverses[active] = _bfgs(inverses[active], moves[active], gradients[active] - gradient)
+        gradients[active] = gradient
+
+        step = np.einsum("sij,sj->si", inverses[active], gradient)
+        step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LONGEST_STEP, 1)
+        trials = points[active, None] + _LENGTHS[:, None] * step[:, None]
+        heights = function(trials.reshape(-1, size)).reshape(len(active), -1)
+        best, gain = trials[np.arange(len(active)), heights.argmax(axis=1)], heights.max(axis=1) - values[active]
+        moves[active] = (best - points[active]) * (gain > 0)[:, None]
+        points[active] += moves[active]
+        values[active] += np.maximum(gain, 0)
+        inverses[active[gain <= 0]] *= _LENGTHS[-1] / 2  # every trial overshot
+
+        promised = (step * gradient).sum(axis=1)
+        near = np.abs(points[active, None] - points).max(axis=2) < _SAME_PLACE
+        joined = (near & (values > values[active, None])).any(axis=1)
+        active = active[(np.maximum(gain, promised) > _LEAST_GAIN) & ~joined]
+    return points, values
+
+
+def _bfgs(inverses: Array, moves: Array, falls: Array) -> Array:
+    """Update each inverse curvature from a move and the fall in the gradient, where they show a curve downward."""
+    bend = (moves * falls).sum(axis=1)
+    weight = np.divide(1, bend, out=np.zeros(len(bend)), where=bend > 1e-12)[:, None, None]
+    turn = np.eye(moves.shape[1]) - weight * moves[:, :, None] * falls[:, None]
+    return turn @ inverses @ turn.transpose(0, 2, 1) + weight * moves[:, :, None] * moves[:, None]

@@ -11,7 +11,9 @@ import pandas as pd
 from ..common.arrays import Array, Sparse
 from ..common.errors import InputError, choose
 from .priors import Prior
-from .propriety import bound_autocorrelations, check_flat, check_priors, check_variances, independent_rows
+from .propriety.exact_data import check_zero_variances, independent_rows
+from .propriety.large_variances import check_structure_ends, check_variances
+from .propriety.priors import check_flat, check_priors
 from .system import System
 from .targets import Aggregate, Change, Target, derive
 from .transforms import Transform
@@ -47,6 +49,7 @@ class Model:
     within: list[str]
     formulas: list[str]
     graph: tuple[Sparse, Sparse] | None = None  # the map from domains to nodes, and their adjacency
+    heavy_tailed: bool = False  # whether some target is known to have no posterior variance
 
     def __repr__(self) -> str:
         effects = [group.name for group in self.system.groups if group.estimated]
@@ -109,10 +112,11 @@ class Model:
         _ = self.system.noise  # refuses a sampling covariance that is not one
         check_priors(self.system)
         check_flat(self.system)
-        system, observations = bound_autocorrelations(self.system), self.observations
+        system, observations = self.system, self.observations
         rows, y = independent_rows(system)
         if len(rows) < len(y):
             system = replace(system, y=y).with_rows(rows)
             observations = observations.iloc[rows].reset_index(drop=True)
-        check_variances(system, slice(self.coefficient_outputs.start))
-        return self.evolve(system=system, observations=observations)
+        heavy_tailed = check_variances(system, slice(self.coefficient_outputs.start))
+        check_zero_variances(system)
+        return self.evolve(system=check_structure_ends(system), observations=observations, heavy_tailed=heavy_tailed)

@@ -5,7 +5,7 @@ the size M, `sd` (..., M), `root` (..., M, M), the Cholesky factor of R, and `lo
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,23 @@ class PowerPrior:
             return "uniform on standard deviations and correlations"
         alpha, gamma = (("-M/2" if self.alpha is None else self.alpha), ("M/2" if self.gamma is None else self.gamma))
         return f"|tau|^alpha |R|^gamma with alpha = {alpha}, gamma = {gamma}"
+
+
+@dataclass
+class BoundaryAvoiding(PowerPrior):
+    """Proportional to each standard deviation, and LKJ(2) on R: alpha = (1 - M)/2 and gamma = (M + 1)/2.
+
+    It has no density at a variance of zero, where intervals would be too narrow. It needs more domains.
+    """
+
+    alpha: None = field(default=None, init=False, repr=False)
+    gamma: None = field(default=None, init=False, repr=False)
+
+    def exponents(self, size: int) -> tuple[float, float]:
+        return (1 - size) / 2, (size + 1) / 2
+
+    def __str__(self) -> str:
+        return "boundary-avoiding: proportional to each standard deviation, and LKJ(2) on correlations"
 
 
 @dataclass
@@ -189,6 +206,7 @@ def parse_prior(text: str) -> Prior:
         "inverse-wishart": InverseWishart,
         "power": PowerPrior,
         "fixed": FixedTau,
+        "boundary-avoiding": BoundaryAvoiding,
     }
     name, _, rest = text.strip().lower().partition("(")
     choose(name.strip(), kinds, "prior")
@@ -197,5 +215,6 @@ def parse_prior(text: str) -> Prior:
     except (TypeError, ValueError):
         raise InputError(
             f"Cannot read the prior '{text}'. The forms are half-normal(SCALE), half-cauchy(SCALE), "
-            "half-t(SCALE, DF), inverse-wishart(DF, SCALE), power(ALPHA, GAMMA) and fixed(VARIANCE)."
+            "half-t(SCALE, DF), inverse-wishart(DF, SCALE), power(ALPHA, GAMMA), fixed(VARIANCE) and "
+            "boundary-avoiding."
         ) from None

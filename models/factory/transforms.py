@@ -27,6 +27,11 @@ class Transform:
     def __bool__(self) -> bool:
         return self.kind != "none"
 
+    @property
+    def range(self) -> tuple[float, float]:
+        """Of the values on the original scale."""
+        return {"none": (-np.inf, np.inf), "log": (0.0, np.inf)}.get(self.kind, (0.0, self.whole))
+
     def outside(self, values: Array) -> tuple[Array, str]:
         """Which values the transform or its derivative cannot take, and why."""
         if not self:

@@ -15,7 +15,8 @@ from ..common.arrays import Array, Sparse
 from ..common.errors import InputError
 
 Values = Mapping[str, Any]
-NUGGET = 1e-8  # added to a kernel's diagonal, which keeps it invertible at any range
+KERNELS = ("exponential", "gaussian", "matern32")
+JITTER_VARIANCE = 1e-8  # on the diagonal of a kernel whose range is unknown, to keep it invertible at any range
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Unknown:
         return (value - self.low) / (self.high - self.low)
 
 
-def correlation(kind: str, distance: Any, parameter: Any, xp: Any = np) -> Any:
+def correlation(kind: str, distance: Any, parameter: Any, xp: Any = np, jitter: float = JITTER_VARIANCE) -> Any:
     """The covariance at a distance, for each kind of `Stationary` factor."""
     if kind == "ar1":
         return parameter**distance
@@ -66,7 +67,7 @@ def correlation(kind: str, distance: Any, parameter: Any, xp: Any = np) -> Any:
         shape = xp.exp(-0.5 * x**2)
     else:
         shape = (1 + np.sqrt(3) * x) * xp.exp(-np.sqrt(3) * x)
-    return shape + NUGGET * (distance == 0)
+    return shape + jitter * (distance == 0)
 
 
 @dataclass

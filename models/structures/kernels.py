@@ -11,10 +11,9 @@ from ..common.arrays import Array, csr, decompose, indicators
 from ..common.columns import numbers, where
 from ..common.errors import InputError, choose, names
 from .base import OnColumns, Structure, check_bounds, in_words
-from .factors import Stationary, Unknown, correlation
+from .factors import KERNELS, Stationary, Unknown, correlation
 from .terms import Term
 
-KERNELS = ("exponential", "gaussian", "matern32")
 MOST_POINTS = 5000
 
 
@@ -32,7 +31,7 @@ def distinct_points(points: Array) -> tuple[Array, Array]:
 def stationary_terms(kind: str, codes: Array, distances: Array, parameter: float | Unknown) -> list[Term]:
     if isinstance(parameter, Unknown):
         return [Term.of(indicators(codes, len(distances)), Stationary(kind, distances, parameter))]
-    matrix = correlation(kind, distances, parameter)
+    matrix = correlation(kind, distances, parameter, jitter=0.0)
     # AR(1) is never singular, and a triangular root halves the solver's entries.
     return [Term.of((csr(np.linalg.cholesky(matrix)) if kind == "ar1" else decompose(matrix).root)[codes])]
 

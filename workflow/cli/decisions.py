@@ -95,6 +95,7 @@ class Decisions:
         if self.empirical_bayes:
             result = fit.empirical_bayes(self.empirical_bayes, target=target)
             found |= {"empirical_bayes": result.estimates, "empirical_bayes_components": result.components}
+            found |= {"empirical_bayes_coefficients": result.coefficients} if len(result.coefficients) else {}
         if self._known:
             weights = self.benchmark_weights or fit.reporting.weights
             benchmarks = [Benchmark(known, weights=weights, total=self.benchmark_totals) for known in self._known]
@@ -111,7 +112,8 @@ class Decisions:
             )
             found |= {"audit_plan": plan.cases, "audit_gain": plan.gain}
         found = {
-            name: table if name.endswith("components") else stack([(target, table)]) for name, table in found.items()
+            name: table if name.startswith("empirical_bayes_") else stack([(target, table)])
+            for name, table in found.items()
         }
         return found | ({"penalties": self._penalties(fit, target)} if self.tiers or self._rates else {})
 

@@ -21,6 +21,7 @@ from ..models.common.errors import InputError, choose, listing, note
 from ..saving.folders import check_folder
 from ..studies import calibration, many, simulation_study
 from ..tables import examples
+from ..tables.formatting import for_reading
 from ..tables.writer import check_format
 from . import options as opt
 from .decisions import Decisions
@@ -55,11 +56,9 @@ def _finish(fit: Fit, out: Path, decisions: Decisions, format: str, report: bool
         files = fit.save(out, format=format, report=report, tables=tables)
     for message in fit.notes[len(fit.run.notes) :]:  # the rest were shown as they arose
         note(message)
-    estimates, name = fit.estimates, fit.model.target(decisions.target).name
-    shown = (
-        estimates[estimates["target"] == name]
-        .drop(columns=["target", "direct_se", "median", "predicted"])
-        .dropna(axis=1, how="all")
+    name = fit.model.target(decisions.target).name
+    shown = for_reading(fit.estimates[lambda table: table["target"] == name]).drop(
+        columns=["direct_se", "predicted"], errors="ignore"
     )
     show_table(shown, f"Estimates of {name}, with {fit.reporting.level:.0%} intervals", 8)
     if len(components := fit.components):
@@ -68,7 +67,7 @@ def _finish(fit: Fit, out: Path, decisions: Decisions, format: str, report: bool
         if kind in tables:
             show_table(tables[kind].drop(columns="target"), title)
     say(f"\n{fit.verdict}", "green" if fit.converged else "bold red")
-    for finding in fit.checks.findings if report else ():
+    for finding in fit.checks.findings:
         say(f"{finding.title}: {finding.text} {finding.advice}", "yellow")
     show_files(files)
 
@@ -102,14 +101,17 @@ def fit(
             fitted = fit_model(model, *frames, progress=progress, **keywords)
         else:
             keywords |= {"scheduler": scheduler, "out": out, "format": format, "report": not no_report}
-            groups = many.fit_by(model, *frames, by=by, further=decisions, progress=progress, **keywords).groups
+            found = many.fit_by(model, *frames, by=by, further=decisions, progress=progress, **keywords)
     if by is None:
         fitted.run.arguments = [Path(word).name if os.path.isabs(word) else word for word in sys.argv[1:]]
         _finish(fitted, out, decisions, format, not no_report)
     else:
+        groups = found.groups
         show_table(groups.drop(columns="message"), "Groups")
         say("\n" + ", ".join(f"{count} {status}" for status, count in groups["status"].value_counts().items()) + ".")
-        show_files([out / name for name in ("estimates.csv", "components.csv", "groups.csv", "groups")])
+        for group, title, text, advice in found.tables["findings"].itertuples(index=False):
+            say(f"{group}: {title}: {text} {advice}", "yellow")
+        show_files([out / name for name in ("estimates.csv", "components.csv", "findings.csv", "groups.csv", "groups")])
 
 
 @app.command()

@@ -56,7 +56,7 @@ def compare(
     built, rows, first = prepare(model, tables, inputs)[0], [], None
     for name, own in settings.items():
         samples = SAMPLERS[name](built, own)
-        r_hat, bulk, tail = samples.diagnose(5000).worst()
+        found = samples.judge(own.cores)
         z = np.array([np.nan]) if first is None else disagreement(first, samples)
         first = first or samples
         rows.append(
@@ -64,12 +64,12 @@ def compare(
                 "sampler": name,
                 "rms_z": np.sqrt(np.mean(z**2)),
                 "largest_z": np.abs(z).max(),
-                "r_hat": r_hat,
+                "r_hat": found.r_hat,
                 "divergences": int(np.sum(samples.stats.get("diverging", 0))),
-                "bulk_ess": bulk,
-                "tail_ess": tail,
+                "bulk_ess": found.bulk,
+                "tail_ess": found.tail,
                 "seconds": samples.seconds,
-                "ess_per_second": bulk / samples.seconds,
+                "ess_per_second": found.bulk / samples.seconds,
             }
         )
     return pd.DataFrame(rows)

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from ..models.common.errors import note
 from ..results.results import Results
-from ..saving.folders import check_folder, publish
+from ..saving.folders import check_folder, is_someone_elses, publish
 from ..saving.posterior_file import FILE_NAME, draws_key, read_posterior, to_datatree, write_posterior
 from ..tables.writer import table_files
 
@@ -46,6 +47,10 @@ class Fit(Results):
         `report` may be a page that `report()` has already made.
         """
         own = {"estimates": self.estimates, "components": self.components}
+        if is_someone_elses(Path(folder), "findings.csv"):
+            note(f"'{folder}' holds a findings.csv that composae did not write, so the findings are not saved.")
+        else:
+            own["findings"] = self.findings
         frames = own | ({"coefficients": self.coefficients} if self.model.coefficients else {}) | dict(tables or {})
         files = table_files(frames, format)
         files[FILE_NAME] = partial(write_posterior, self)

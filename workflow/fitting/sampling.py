@@ -1,6 +1,5 @@
 """`fit`: choose a sampler, run it, and record how it went."""
 
-import os
 import platform
 import warnings
 from collections.abc import Callable, Mapping
@@ -11,20 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from ..estimators.samplers.base import DEFAULT_DRAWS, MOST_MONITORED, Progress, Samples, Settings, silent
+from ..estimators.samplers.base import Progress, Samples, Settings, judge, silent
 from ..estimators.samplers.collapsed.sampler import sample_collapsed
 from ..estimators.samplers.gibbs.sampler import sample_gibbs
+from ..estimators.threads import usual_cores
 from ..keywords import grouped
 from ..models.common.errors import InputError, choose, collect_notes
 from ..models.factory.model import Model
 from ..results.choices import Choices, revise
+from ..results.convergence import meets_limits
 from ..results.posterior import Reporting, Run, target_values
 from .fitted import Fit
 from .recipe import Inputs, prepare
 
 DEFAULT_SEED = 1
 _LEAST = {"draws": 10, "tune": 50, "chains": 1, "cores": 1, "seed": 0}
-_MOST_CORES = 8  # unless asked for more; each holds a copy of the solver's work space
 
 
 def _sample_nuts(model: Model, settings: Settings) -> Samples:
@@ -39,10 +39,6 @@ SAMPLERS: dict[str, Callable[[Model, Settings], Samples]] = {
     "gibbs-plain": partial(sample_gibbs, interweave=False),
     "nuts": _sample_nuts,
 }
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @dataclass
@@ -67,7 +63,7 @@ class Sampling:
             draws=int(self.draws) if self.draws else usual_draws,
             tune=int(self.tune) if self.tune else None,
             chains=int(self.chains),
-            cores=self.cores or min(available_cores(), _MOST_CORES),
+            cores=self.cores or usual_cores(),
             progress=self.progress or silent,
         )
 
@@ -82,35 +78,30 @@ def _versions() -> dict[str, str]:
     return {"python": platform.python_version(), **{name: version(name) for name in packages}}
 
 
-def sample(
-    model: Model,
-    sampler: str,
-    settings: Settings,
-    reporting: Reporting,
-    described: Mapping[str, Any],
-    monitored: int = MOST_MONITORED,
-) -> Fit:
-    samples = SAMPLERS[sampler](model, settings)
-    if sampler == "collapsed":  # among many targets with few draws, independent ones would fail R-hat by chance
-        monitored = int(np.clip(MOST_MONITORED * (samples.outputs.shape[1] / DEFAULT_DRAWS) ** 3, 3, monitored))
-    r_hat, bulk, tail = samples.diagnose(monitored).worst()
-    divergences = int(np.sum(samples.stats.get("diverging", 0)))
+def sample(model: Model, sampler: str, settings: Settings, reporting: Reporting, described: Mapping[str, Any]) -> Fit:
+    """`described` has the fields of a `Run` that say where the model came from."""
+    with collect_notes(echo=True) as notes:
+        samples = SAMPLERS[sampler](model, settings)
+    values = target_values(model, samples.outputs, settings.seed)
+    settings.progress("Checking convergence", 0, 0)
+    found = judge(samples.parameters, values.values(), settings.cores)
     run = Run(
         sampler=sampler,
         seed=settings.seed,
         seconds=samples.seconds,
-        r_hat=r_hat,
-        bulk_ess=bulk,
-        tail_ess=tail,
-        divergences=divergences,
+        r_hat=found.r_hat,
+        bulk_ess=found.bulk,
+        tail_ess=found.tail,
+        divergences=int(np.sum(samples.stats.get("diverging", 0))),
+        details=samples.details,
+        versions=_versions(),
         **described,
     )
     asked = {"draws": settings.draws, "tune": settings.tune, "chains": settings.chains}
     run.options = {**run.options, **{name: value for name, value in asked.items() if value}}
-    run.details, run.versions = samples.details, _versions()
-    return Fit(
-        model, samples.parameters, target_values(model, samples.outputs, settings.seed), samples.stats, run, reporting
-    )
+    run.notes = [*run.notes, *notes]
+    run.missed_by_chance = found.converged and not meets_limits(run)
+    return Fit(model, samples.parameters, values, samples.stats, run, reporting, settings.cores)
 
 
 @grouped

@@ -12,7 +12,7 @@ from ..estimators.from_draws.penalties import number_name
 from ..estimators.from_draws.summaries import interval_levels, spaced
 from ..models.common.errors import InputError
 from ..models.common.keys import row_labels
-from ..results.estimates import direct_estimates
+from ..results.own_data import direct_estimates
 from ..results.results import Results
 from .style import CONSTRAINED, DIRECT, MODEL, RULE, label_rows, legend, panels, short, styled
 
@@ -31,6 +31,7 @@ def rows_of(fit: Results, target: str | None) -> tuple[pd.DataFrame, str]:
     """A target's estimates with `label`, `time` and `unit`, and what its raw figure should be called."""
     chosen, estimates, time = fit.model.target(target), fit.estimates, time_column(fit)
     table = estimates[estimates["target"] == chosen.name].reset_index(drop=True).assign(label=chosen.labels)
+    table["mean"] = fit.draws(target).moments.centre  # the median, where the mean is unstable
     if time in chosen.keys:
         others = [key for key in chosen.keys if key != time]
         table = table.assign(time=chosen.table[time].to_numpy(), unit=row_labels(chosen.table, others))
@@ -107,6 +108,7 @@ def spread(fit: Results, target: str | None = None) -> Figure:
     """Histograms of the raw, posterior-mean and constrained estimates, against that expected of the true values."""
     table, raw = rows_of(fit, target)
     table, when = _latest(table)
+    table = table[~table["predicted"] | table["predicted"].all()]
     values = fit.draws(target).values
     truth = values[np.ix_(spaced(len(values), 200), table.index)].ravel()
     sets = [(raw, "direct", DIRECT), ("posterior mean", "mean", MODEL), ("constrained", "constrained", CONSTRAINED)]

@@ -13,11 +13,11 @@ import pandas as pd
 from markupsafe import Markup
 
 from ..models.common.errors import InputError
-from ..results.findings import ALARM_RATE
+from ..results.findings.misfit import ALARM_RATE
 from ..results.model_checks import OUTLIER_RATE
 from ..results.results import Results
 from ..tables.examples import NAMES, file_name
-from ..tables.formatting import decimals, format_column
+from ..tables.formatting import decimals, for_reading, format_column
 from . import wording
 
 _TABLE_BYTES = {"estimates": 5_500_000, "explanation": 1_800_000}
@@ -34,9 +34,8 @@ def _templates() -> jinja2.Environment:
 
 def table(frame: pd.DataFrame, most_bytes: int = 10**6, same_units: bool = False) -> dict[str, Any]:
     """A frame as formatted cells, cut to a size that a browser handles."""
-    places = (
-        decimals(frame["sd"].to_numpy(), 2) if same_units and frame["sd"].gt(1e-9 * frame["mean"].abs()).any() else None
-    )
+    known = same_units and {"mean", "sd"} <= set(frame) and frame["sd"].gt(1e-9 * frame["mean"].abs()).any()
+    places = decimals(frame["sd"].to_numpy(), 2) if known else None
     columns = [format_column(frame[name], places if name in _SAME_UNITS else None) for name in frame.columns]
     rows = list(zip(*columns, strict=True))
     sizes = np.cumsum(
@@ -52,20 +51,24 @@ def table(frame: pd.DataFrame, most_bytes: int = 10**6, same_units: bool = False
 
 def _estimate_tables(fit: Results, uncorrected: pd.Series | None) -> dict[str, dict[str, Any]]:
     """A table for each target. Smaller ones take their share of the space after the first."""
-    frames = {
-        name: own.drop(columns="target").dropna(axis=1, how="all")
-        for name, own in fit.estimates.groupby("target", sort=False)
-    }
+    by_target = fit.estimates.groupby("target", sort=False)
+    frames = {name: for_reading(own, with_median=bool(fit.model.transform)) for name, own in by_target}
     first, *others = frames
     if uncorrected is not None:
         frames[first].insert(len(fit.model.targets[first].keys), "uncorrected", uncorrected.to_numpy())
     found, left = {}, _TABLE_BYTES["estimates"]
     for name in (first, *sorted(others, key=lambda name: len(frames[name]))):
         frame = frames[name].drop(columns=[] if frames[name]["predicted"].any() else "predicted")
-        frame = frame if fit.model.transform else frame.drop(columns="median")
         found[name] = table(frame, max(left - 300_000 * bool(others and name == first), 20_000), same_units=True)
         left -= sum(len("".join(row)) + 3 * len(row) for row in found[name]["rows"])
     return {name: found[name] for name in frames}
+
+
+def _stable(summary: pd.DataFrame) -> pd.DataFrame:
+    """A table of parameters, without diagnostics, and with no mean or sd where they are unstable."""
+    if "unstable" in summary:
+        summary.loc[summary["unstable"], ["mean", "sd"]] = np.nan
+    return summary.drop(columns=["ess", "r_hat", "unstable"], errors="ignore")
 
 
 def _picture(plot: Callable[[Results], Any], fit: Results) -> Markup:
@@ -129,8 +132,8 @@ def render(fit: Results) -> str:
             predictive=table(checks.predictive),
             moran=table(checks.moran),
             sensitivity=table(checks.sensitivity),
-            components=table(fit.components.drop(columns=["ess", "r_hat"])),
-            coefficients=table(fit.coefficients.drop(columns=["ess", "r_hat"]).head(200)),
+            components=table(_stable(fit.components)),
+            coefficients=table(_stable(fit.coefficients).head(200)),
             diagnostics=table(diagnostics),
         )
     )
@@ -138,11 +141,12 @@ def render(fit: Results) -> str:
 
 def render_brief(fit: Results) -> str:
     """What a notebook shows for a fit."""
-    estimates = fit.estimates.dropna(axis=1, how="all").drop(columns=["median", "predicted"])
+    estimates = fit.estimates
     components = fit.components[["effect", "parameter", "median", "lower", "upper"]]
-    first = table(estimates.head(8).dropna(axis=1, how="all"), same_units=True)
+    first = for_reading(estimates.head(8)).drop(columns="predicted")
+    first.insert(0, "target", estimates["target"])
     return (
         _templates()
         .get_template("brief.html")
-        .render(fit=fit, estimates=first, rows=len(estimates), components=table(components))
+        .render(fit=fit, estimates=table(first, same_units=True), rows=len(estimates), components=table(components))
     )

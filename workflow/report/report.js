@@ -8,7 +8,7 @@ for (const box of document.querySelectorAll(".live")) {
   const mostPrinted = box.closest("details") ? 1000 : pageSize;
   const collator = new Intl.Collator(undefined, { numeric: true });
   const fold = (text) => text.normalize("NFD").replace(/\p{M}/gu, "").toLowerCase();
-  const labelled = heads.findIndex((head) => /^(direct|uncorrected|mean)$/.test(head.textContent));
+  const labelled = heads.findIndex((head) => /^(direct|uncorrected|median|mean)$/.test(head.textContent));
   let order = rows.map((cells) => ({ cells, label: fold(cells.slice(0, labelled).join(" ")) }));
   let start = 0;
 

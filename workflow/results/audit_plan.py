@@ -9,13 +9,12 @@ from scipy import sparse
 
 from ..estimators.audit import AuditProblem, apportion
 from ..estimators.direct import own_rows
-from ..estimators.from_draws.summaries import quantiles
 from ..models.common.arrays import Array, csr, identity
 from ..models.common.errors import InputError, choose, listing
 from ..models.factory.model import Model
 from ..models.factory.system import System
-from .estimates import predicted
 from .other_estimators import linear_target
+from .own_data import predicted
 from .posterior import Posterior, domains_of
 
 _UNAUDITED = 1e-7  # of a case: a domain with no audit enters as one with next to no information
@@ -83,7 +82,7 @@ def plan_audit(
     weights = np.ones(target.size) if exposure is None else draws.domains.numbers(exposure)
     if (weights < 0).any() or not weights.any():
         raise InputError("The exposure cannot be negative, or zero everywhere.")
-    to_original = 1 / model.transform.slope(quantiles(draws.values, [0.5])[0]) ** 2
+    to_original = 1 / model.transform.slope(draws.quantiles(fit.reporting.level)[2]) ** 2
     importance = np.zeros(len(system.output_offset))
     importance[target.outputs] = weights * to_original
     members = csr(

@@ -1,18 +1,18 @@
 """The verdict on a fit's convergence."""
 
 from ..estimators.samplers.diagnostics import LEAST_ESS, R_HAT
-from .posterior import Posterior
+from .posterior import Posterior, Run
 
 _MOST_DIVERGENT = 0.005
 
 
+def meets_limits(run: Run) -> bool:
+    return run.r_hat <= R_HAT and min(run.bulk_ess, run.tail_ess) >= LEAST_ESS
+
+
 def converged(fit: Posterior) -> bool:
     run, count = fit.run, fit.parameters.shape[0] * fit.parameters.shape[1]
-    return (
-        run.r_hat <= R_HAT
-        and min(run.bulk_ess, run.tail_ess) >= LEAST_ESS
-        and run.divergences <= _MOST_DIVERGENT * count
-    )
+    return (meets_limits(run) or run.missed_by_chance) and run.divergences <= _MOST_DIVERGENT * count
 
 
 def verdict(fit: Posterior) -> str:
@@ -20,7 +20,8 @@ def verdict(fit: Posterior) -> str:
     figures = f"largest R-hat {run.r_hat:.3f}, smallest effective sample size {min(run.bulk_ess, run.tail_ess):,.0f}"
     figures += f", {run.divergences} divergent transition(s)" if run.divergences else ""
     if converged(fit):
-        return f"Converged: {figures}."
+        chance = ", which the worst of so many estimates would show by chance" if run.missed_by_chance else ""
+        return f"Converged: {figures}{chance}."
     steps = ["leave out --draws, so that sampling goes on until it converges"] if "draws" in run.options else []
     steps += ["use the default sampler"] if run.sampler != "collapsed" else ["check with --sampler gibbs"]
     steps += ["give a proper prior with --prior", "drop an effect that the data say little about"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import pandas as pd
 from scipy import sparse
 
 from ..estimators.from_draws import benchmarking, ensembles, penalties, ranks, summaries
+from ..estimators.from_draws.stability import Moments
+from ..estimators.from_draws.summaries import Ensembles
 from ..models.common.arrays import Array, Sparse, csr
 from ..models.common.columns import as_text, numbers
-from ..models.common.errors import InputError, choose, listing, names
+from ..models.common.errors import InputError, choose, listing, names, note
 from ..models.common.keys import join_labels, match, row_labels, unique_labels
 from ..models.factory.sources import averaging
 from ..tables.reader import load_table
@@ -40,6 +43,8 @@ class Labelled:
 
     values: Array
     domains: Domains
+    limits: tuple[float, float] | None = None  # of possible values; by default those that the draws keep to
+    wary: bool = False  # whether there is other reason to expect unstable moments
 
 
 class Draws:
@@ -51,55 +56,81 @@ class Draws:
         variable: The variable's name in a trace.
         weights: Each domain's weight in averages and spreads; equal by default.
         within: Each domain's group, where groups are to be constrained and ranked apart.
+        predicted: Whether each domain has no measurement. Such a domain keeps its mean when the spread is restored.
 
     A value for each domain is given as an array, as a mapping or Series by label, or as the name of
-    a column or coordinate.
+    a column or coordinate. A mean or sd that a few far draws decide is left blank, and the median stands in for it.
     """
 
-    def __init__(self, posterior: Any, variable: str | None = None, *, weights: Any = None, within: Any = None) -> None:
-        own = posterior if isinstance(posterior, Labelled) else _labelled(posterior, variable)
-        self.values, self.domains = own.values, own.domains
+    def __init__(
+        self,
+        posterior: Any,
+        variable: str | None = None,
+        *,
+        weights: Any = None,
+        within: Any = None,
+        predicted: Any = None,
+    ) -> None:
+        self._given = posterior if isinstance(posterior, Labelled) else _labelled(posterior, variable)
+        self.values, self.domains = self._given.values, self._given.domains
         self.weights = None if weights is None else self.domains.numbers(weights)
         self.groups = self.domains.groups(within)
+        self._quantiles: dict[float, Array] = {}
+        none = np.zeros(self.values.shape[1], dtype=bool)
+        self.predicted = none if predicted is None else self.domains.numbers(predicted) != 0
+
+    @cached_property
+    def moments(self) -> Moments:
+        """The means and variances, and which of them are unstable."""
+        return Moments.of(self.values, self._given.wary)
+
+    def quantiles(self, level: float = 0.9) -> Array:
+        """The equal-tailed interval's lower limits, its upper limits, and the medians."""
+        if level not in self._quantiles:
+            self._quantiles[level] = summaries.quantiles(self.values, [*summaries.interval_levels(level), 0.5])
+        return self._quantiles[level].copy()
+
+    def _ensembles(self, among: Array) -> Ensembles:
+        """The groups of these domains, less the unstable, and less any group that has no weight."""
+        groups = summaries.members(self.groups, len(among), among & ~self.moments.unstable)
+        summaries.shares(self.weights, len(among))
+        return [own for own in groups if self.weights is None or self.weights[own].any()]
+
+    def impossible(self, estimates: Array) -> Array:
+        """Which estimates have been moved out of the range of possible values."""
+        low, high = self._given.limits or summaries.natural_range(self.values.min(), self.values.max())
+        slack = summaries.ROUNDING * np.abs(estimates)
+        was_inside = (low <= self.moments.centre) & (self.moments.centre <= high)
+        return was_inside & ((estimates < low - slack) | (estimates > high + slack))
 
     def summary(self, level: float = 0.9, thresholds: Sequence[float] = ()) -> pd.DataFrame:
         """The posterior mean, sd and interval, Ghosh's constrained Bayes, and the chance of exceeding
         each threshold.
         """
-        return self.domains.frame(summary_columns(self, level, thresholds))
+        return self.domains.frame(summary_columns(self, level, thresholds) | unstable_column(self.moments.unstable))
 
     def constrained(self) -> Array:
         """Ghosh's constrained Bayes: the means, stretched to the spread that the true values are expected to have."""
-        return ensembles.constrained_bayes(self.values, self.weights, self.groups)
+        return ensembles.constrained_bayes(
+            self.values, self.moments.centre, self.weights, self._ensembles(~self.predicted)
+        )
 
     def triple_goal(self) -> Array:
         """Shen and Louis's estimates, which get the histogram and the ranks right. They take no weights."""
-        return ensembles.triple_goal(self.values, self.groups)
+        groups = summaries.members(self.groups, len(self.predicted), ~(self.predicted | self.moments.unstable))
+        return ensembles.triple_goal(self.values, self.moments.centre, groups)
 
     def spread(self, **estimates: Array) -> pd.DataFrame:
-        """What each set of estimates does to the spread, and what it costs in posterior expected squared error."""
-        mean, variance = summaries.moments(self.values)
-        everyone = summaries.shares(self.weights, len(mean))
-        groups = [(c, summaries.shares(self.weights, len(mean), c)) for c in summaries.members(self.groups, len(mean))]
-        expected = sum(everyone[c].sum() * summaries.expected_spread(self.values, c, w) for c, w in groups)
-        rows = []
-        for name, values in {"mean": mean, **estimates}.items():
-            known = everyone * ~np.isnan(values)
-            filled, total = np.nan_to_num(values), known.sum()
-            between = sum(
-                known[c].sum() * summaries.spread(filled[c], known[c] / known[c].sum())
-                for c, _ in groups
-                if known[c].any()
-            )
-            with np.errstate(all="ignore"):
-                loss = known @ (variance + (filled - mean) ** 2)
-                sd = np.sqrt(between / total)
-                rows.append(
-                    (name, int((known > 0).sum()), sd, sd / np.sqrt(expected), loss / total, loss / (known @ variance))
-                )
-        return pd.DataFrame(
-            rows, columns=["estimator", "domains", "spread", "spread_ratio", "expected_squared_error", "error_ratio"]
-        )
+        """What each set of estimates does to the spread, and what it costs in posterior expected squared error.
+
+        All are scored on the same rows: the measured domains for which each has a value.
+        """
+        sets = {"mean": self.moments.mean} | {name: np.asarray(own, dtype=float) for name, own in estimates.items()}
+        scored = np.ones_like(self.predicted) if self.predicted.all() else ~self.predicted
+        for values in sets.values():
+            scored &= ~np.isnan(values) | np.isnan(values).all()
+        table = ensembles.spread_table(self.values, self.moments, sets, self.weights, self._ensembles(scored))
+        return pd.DataFrame({"estimator": list(sets), **table})
 
     def benchmark(self, *benchmarks: Benchmark, spread: bool = False) -> pd.DataFrame:
         """Estimates that meet the benchmarks, and with `spread` keep the expected spread, at the least
@@ -108,13 +139,22 @@ class Draws:
         if not benchmarks:
             raise InputError("Give at least one Benchmark.")
         matrices, totals = zip(*map(self._constraints, benchmarks), strict=True)
+        moments, groups = self.moments, self._ensembles(~self.predicted) if spread else []
+        matrix = csr(sparse.vstack(matrices))
         values = benchmarking.benchmark(
-            self.values, sparse.vstack(matrices), np.concatenate(totals), self.weights, spread, self.groups
+            self.values, moments.centre, matrix, np.concatenate(totals), self.weights, groups
         )
-        mean, variance = summaries.moments(self.values)
-        added = (values - mean) ** 2
+        if moments.unstable.any():
+            note("Where a mean or sd is unstable, the benchmarked estimate starts from the median.")
+        if (outside := self.impossible(values)).any():
+            note(
+                f"The benchmarked estimates of {listing(self.domains.labels[outside], 5)} leave the data's range, "
+                f"from {values[outside].min():.3g} to {values[outside].max():.3g}. Do not publish them. Check the "
+                "benchmark, or give the fit --weights that are large for precise domains, which then move less."
+            )
+        added = (values - moments.centre) ** 2
         return self.domains.frame(
-            {"mean": mean, "benchmarked": values, "added_mse": added, "posterior_mse": variance + added}
+            {"mean": moments.mean, "benchmarked": values, "added_mse": added, "posterior_mse": moments.variance + added}
         )
 
     def _constraints(self, benchmark: Benchmark) -> tuple[Sparse, Array]:
@@ -152,9 +192,10 @@ class Draws:
             choose(wanted, [*labels, *first.unique()], "domain")
             chosen = np.flatnonzero((labels == wanted) | (first == wanted))
         left, right = ranks.pairs(len(labels), self.groups, chosen)
-        return self.domains.frame(
-            {"against": labels[right].to_numpy(), **ranks.compare_pairs(self.values, left, right)}, left
-        )
+        found = ranks.compare_pairs(self.values, left, right)
+        for name, moment in (("difference", self.moments.mean), ("sd", self.moments.variance)):
+            found[name][np.isnan(moment[left] + moment[right])] = np.nan
+        return self.domains.frame({"against": labels[right].to_numpy(), **found}, left)
 
     def penalties(
         self, thresholds: Sequence[float], rates: Sequence[float] | None = None, exposure: Any = None
@@ -168,13 +209,17 @@ class Draws:
 
 
 def summary_columns(draws: Draws, level: float, thresholds: Sequence[float]) -> dict[str, Array]:
-    values = draws.values
-    mean, variance = summaries.moments(values)
+    values, mean, variance = draws.values, draws.moments.mean, draws.moments.variance
     sd = np.sqrt(variance * len(values) / (len(values) - 1))
-    lower, upper, median = summaries.quantiles(values, [*summaries.interval_levels(level), 0.5])
+    lower, upper, median = draws.quantiles(level)
     above = {f"p_above_{penalties.number_name(t)}": summaries.exceedance(values, t) for t in thresholds}
     columns = {"mean": mean, "sd": sd, "lower": lower, "upper": upper, "constrained": draws.constrained()}
     return columns | above | {"median": median}
+
+
+def unstable_column(unstable: Array) -> dict[str, Array]:
+    """A column that tables have only where it has something to say."""
+    return {"unstable": unstable} if unstable.any() else {}
 
 
 def _labelled(posterior: Any, variable: str | None) -> Labelled:

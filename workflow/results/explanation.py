@@ -5,7 +5,10 @@ import pandas as pd
 
 from ..estimators.direct import own_rows
 from ..estimators.from_draws.summaries import moments, slabs, spaced
+from ..models.common.arrays import Array
 from ..models.common.errors import InputError
+from ..models.factory.transforms import Transform
+from .draws import Draws
 from .other_estimators import linear_target
 from .posterior import Posterior, domains_of
 
@@ -25,11 +28,7 @@ def explain(fit: Posterior, name: str | None = None) -> pd.DataFrame:
         weights[domain, source] += (
             solver.weights(parameters[k : k + 1], target.start + domain, rows[domain, source]) / parameters.batch
         )
-    draws = fit.draws(target.name).values
-    with np.errstate(divide="ignore"):
-        mean = np.concatenate(
-            [moments(model.transform.forward(draws[:, part]))[0] for part in slabs(target.size, len(draws))]
-        )
+    mean = _mean_on_model_scale(fit.draws(target.name), model.transform)
     measured = np.where(rows >= 0, model.system.y[rows], np.nan)
     columns: dict[str, object] = {"mean": mean}
     for k, (label, info) in enumerate(model.sources.items()):
@@ -47,3 +46,11 @@ def _stratified(points: np.ndarray, count: int) -> np.ndarray:
     """Some of the draws, shifted to have the mean of them all, which removes most of the subsampling error."""
     chosen = points[spaced(len(points), count)]
     return chosen - chosen.mean(axis=0) + points.mean(axis=0)
+
+
+def _mean_on_model_scale(draws: Draws, transform: Transform) -> Array:
+    if not transform:
+        return draws.moments.mean
+    with np.errstate(divide="ignore"):
+        parts = slabs(draws.values.shape[1], len(draws.values))
+        return np.concatenate([moments(transform.forward(draws.values[:, part]))[0] for part in parts])

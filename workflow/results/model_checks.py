@@ -5,11 +5,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ..estimators.checks.data_scale import log_density_ratio
 from ..estimators.checks.leave_one_out import leave_one_out
 from ..estimators.checks.predictive import replicate
 from ..estimators.checks.sensitivity import prior_sensitivity
 from ..estimators.checks.spatial import morans_i
 from ..estimators.from_draws import summaries
+from ..estimators.threads import threads
 from ..models.common.arrays import Array, csr, indicators
 from .posterior import Posterior
 
@@ -23,21 +25,31 @@ class CheckTables:
         self._fit, self._model, self._variances = fit, fit.model, fit.variance_draws
 
     @cached_property
-    def residuals(self) -> pd.DataFrame:
-        """Each observation against its prediction from all the others, with X integrated out.
-
-        `log_density` is on the original scale, so it compares across transformations.
-        """
-        found = leave_one_out(self._variances.marginal, self._variances.points)
-        seen, transform = self._model.observations, self._model.transform
-        return seen[["source", "label", "value"]].assign(
-            expected=transform.back(found.mean),
+    def predictions(self) -> pd.DataFrame:
+        """`residuals` with the density left on the model's scale, which is all that the findings need."""
+        with threads(self._fit.cores) as mapper:
+            found = leave_one_out(self._variances.marginal, self._variances.points, mapper)
+        return self._model.observations[["source", "label", "value"]].assign(
+            expected=self._model.transform.back(found.mean),
             residual=(self._model.system.y - found.mean) / found.sd,
             pit=found.pit,
             outlier=found.tail < OUTLIER_RATE / max(np.isfinite(found.tail).sum(), 1),
-            log_density=found.log_density + np.log(transform.slope(seen["value"].to_numpy())),
+            log_density=found.log_density,
             pareto_k=found.pareto_k,
         )
+
+    @cached_property
+    def to_data_scale(self) -> Array:
+        """What to add to each observation's log density on the model's scale."""
+        return log_density_ratio(self._variances.marginal, self._variances.points, self._model.transform)
+
+    @cached_property
+    def residuals(self) -> pd.DataFrame:
+        """Each observation against its prediction from all the others, with X integrated out.
+
+        `log_density` is a density on the data's own scale, so it compares across transforms.
+        """
+        return self.predictions.assign(log_density=self.predictions["log_density"] + self.to_data_scale)
 
     @cached_property
     def replicates(self) -> tuple[Array, Array]:
@@ -89,9 +101,10 @@ class CheckTables:
     def sensitivity(self) -> pd.DataFrame:
         """How the first target moves when the prior leans toward smaller or larger standard deviations."""
         sds, rows = self._fit.parameters[:, :, self._variances.space.is_sd], []
-        tilted = prior_sensitivity(sds.reshape(-1, sds.shape[2]), self._fit.draws().values) if sds.size else {}
+        draws = self._fit.draws()
+        tilted = prior_sensitivity(sds.reshape(-1, sds.shape[2]), draws.values, draws.moments) if sds.size else {}
         for name, (shift, ratio) in tilted.items():
             if np.isfinite(shift).any():
                 worst = int(np.nanargmax(np.abs(shift)))
-                rows.append((name, abs(shift[worst]), self._model.target(None).labels[worst], np.nanmedian(ratio)))
+                rows.append((name, abs(shift[worst]), draws.domains.labels[worst], np.nanmedian(ratio)))
         return pd.DataFrame(rows, columns=["prior_favours", "largest_shift_in_sds", "in_domain", "typical_sd_ratio"])

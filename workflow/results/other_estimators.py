@@ -13,7 +13,8 @@ from ..estimators.solvers.dense import MOST_ROWS
 from ..models.common.arrays import Array
 from ..models.common.errors import InputError, choose, listing, note
 from ..models.factory.targets import Target
-from .estimates import direct_estimates, parameter_names
+from .estimates import parameter_names
+from .own_data import direct_estimates
 from .posterior import Posterior, domains_of
 
 ESTIMATORS = (
@@ -34,12 +35,14 @@ MOST_CRESSIE = 3000
 class EmpiricalBayesFit:
     """`estimates` has each domain's estimate and MSE; `components` marks the variances estimated at zero.
 
-    Unless `second_order`, the MSE treats the variance parameters as known, and is too small.
+    Unless `second_order`, the MSE treats the variance parameters as known, and is too small. `coefficients`
+    has the fixed effects with their standard errors, on the model's scale.
     """
 
     estimates: pd.DataFrame
     components: pd.DataFrame
     second_order: bool
+    coefficients: pd.DataFrame
 
 
 def linear_target(fit: Posterior, name: str | None, what: str) -> Target:
@@ -50,13 +53,18 @@ def linear_target(fit: Posterior, name: str | None, what: str) -> Target:
 
 
 def empirical_bayes_fit(fit: Posterior, method: str = "reml", name: str | None = None) -> EmpiricalBayesFit:
-    target, transform = linear_target(fit, name, "Empirical Bayes"), fit.model.transform
-    found = empirical_bayes(fit.model.system, method)
-    value = transform.back(found.estimates[target.outputs])
-    mse = found.mse[target.outputs] / transform.slope(value) ** 2
+    model, target = fit.model, linear_target(fit, name, "Empirical Bayes")
+    found, own = empirical_bayes(model.system, method), model.coefficient_outputs
+    value, mse = found.on_original_scale(model.transform, target.outputs)
     columns = {"estimate": value, "mse": mse, "mse_kind": "second-order" if found.second_order else "plug-in"}
-    components = pd.DataFrame(parameter_names(fit.model) | {"estimate": found.parameters, "at_zero": found.at_zero})
-    return EmpiricalBayesFit(domains_of(fit.model, target).frame(columns), components, found.second_order)
+    components = parameter_names(model) | {"estimate": found.parameters, "at_zero": found.at_zero}
+    coefficients = {
+        "coefficient": model.coefficients,
+        "estimate": found.estimates[own],
+        "se": found.variances[own] ** 0.5,
+    }
+    estimates = domains_of(model, target).frame(columns)
+    return EmpiricalBayesFit(estimates, pd.DataFrame(components), found.second_order, pd.DataFrame(coefficients))
 
 
 def _cressie(fit: Posterior, target: Target) -> Array:
@@ -104,7 +112,7 @@ def estimate(fit: Posterior, estimator: str, name: str | None = None, sizes: str
         case "empirical-bayes":
             return empirical_bayes_fit(fit, "reml", name).estimates["estimate"].to_numpy()
         case "mean":
-            return summaries.moments(fit.draws(name).values)[0]
+            return fit.draws(name).moments.mean.copy()
         case "constrained":
             return fit.draws(name).constrained()
         case "triple-goal":

@@ -8,11 +8,13 @@ import numpy as np
 
 from ..estimators.from_draws.summaries import slabs
 from ..estimators.solvers.marginal import VarianceDraws
+from ..estimators.threads import usual_cores
 from ..models.common.arrays import Array
 from ..models.factory.model import COEFFICIENTS, Model
 from ..models.factory.targets import Target
 from .domains import Domains
 from .draws import Draws, Labelled
+from .own_data import possible_range, predicted
 
 
 @dataclass
@@ -34,6 +36,7 @@ class Run:
     details: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    missed_by_chance: bool = False  # only estimates miss the limits, and by no more than independent draws would
 
 
 @dataclass
@@ -52,6 +55,7 @@ class Posterior:
     stats: dict[str, Array]
     run: Run
     reporting: Reporting
+    cores: int = field(default_factory=usual_cores)  # for the checks; not saved
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in Posterior.__dataclass_fields__}
@@ -59,10 +63,24 @@ class Posterior:
     def draws(self, target: str | None = None) -> Draws:
         """A target's joint draws, with the fit's weights and groups. By default the first target's."""
         chosen = self.model.target(target)
-        weights = self.reporting.weights if self.reporting.weights in chosen.table else None
-        within = [name for name in self.reporting.within if name in chosen.table]
-        values = self.values[chosen.name].reshape(-1, chosen.size)
-        return Draws(Labelled(values, domains_of(self.model, chosen)), weights=weights, within=within)
+        if chosen.name not in self._draws:
+            self._draws[chosen.name] = self._make_draws(chosen)
+        return self._draws[chosen.name]
+
+    @cached_property
+    def _draws(self) -> dict[str, Draws]:
+        return {}
+
+    def _make_draws(self, target: Target) -> Draws:
+        from_unstable = target.parent is not None and bool(self.draws(target.parent).moments.unstable.any())
+        wary = from_unstable or self.model.heavy_tailed
+        values = self.values[target.name].reshape(-1, target.size)
+        return Draws(
+            Labelled(values, domains_of(self.model, target), possible_range(self.model, target), wary),
+            weights=self.reporting.weights if self.reporting.weights in target.table else None,
+            within=[name for name in self.reporting.within if name in target.table],
+            predicted=predicted(self.model, target),
+        )
 
     @cached_property
     def variance_draws(self) -> VarianceDraws:

@@ -11,7 +11,7 @@ from ..models.factory.targets import Aggregate, Change
 from . import audit_plan, convergence, estimates, explanation, other_estimators
 from .choices import Choices, revise
 from .draws import Benchmark
-from .findings import Checks
+from .findings.rules import Checks
 from .posterior import Posterior, with_derived
 
 
@@ -57,6 +57,11 @@ class Results(Posterior):
         """Leave-one-out residuals, predictive checks, Moran's I, prior sensitivity, and their findings."""
         return Checks(self)
 
+    @property
+    def findings(self) -> pd.DataFrame:
+        """The warnings that the checks raise, each with what to do about it."""
+        return pd.DataFrame(map(vars, self.checks.findings), columns=["title", "text", "advice"])
+
     def summarize(
         self,
         *,
@@ -73,7 +78,9 @@ class Results(Posterior):
         """
         choices = Choices(level, thresholds, weights, within, join, targets)
         model, reporting = revise(self.model, choices, self.reporting)
-        return type(self)(model, self.parameters, with_derived(model, self.values), self.stats, self.run, reporting)
+        return type(self)(
+            model, self.parameters, with_derived(model, self.values), self.stats, self.run, reporting, self.cores
+        )
 
     def estimators(
         self, chosen: str | Sequence[str] = (), *, target: str | None = None, sizes: str | None = None

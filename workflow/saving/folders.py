@@ -33,15 +33,19 @@ def _manifest(folder: Path) -> dict:
         return {"run": None, "files": [], "written": []}
 
 
+def is_someone_elses(folder: Path, name: str) -> bool:
+    manifest = _manifest(folder)
+    own = [*manifest["files"], *([MANIFEST] if manifest["run"] else [])]
+    return name not in own and os.path.lexists(folder / name)
+
+
 def check_folder(folder: Path, names: Iterable[str]) -> None:
     """Refuse early where results could not be written, or would replace someone's files."""
     existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"Cannot write results to '{folder}': '{existing}' is not a folder that can be written to.")
     recover(folder)
-    manifest = _manifest(folder)
-    own = [*manifest["files"], *([MANIFEST] if manifest["run"] else [])]
-    if foreign := [name for name in (*names, MANIFEST) if name not in own and os.path.lexists(folder / name)]:
+    if foreign := [name for name in (*names, MANIFEST) if is_someone_elses(folder, name)]:
         raise InputError(
             f"'{folder}' holds {listing(foreign)}, which composae did not write and will not replace. Choose "
             "another folder with --out, or move them away."

@@ -15,7 +15,7 @@ from typing import Any
 
 from ..models.common.errors import InputError, listing
 from ..models.factory.model import Model, SourceInfo
-from ..models.factory.priors import FixedTau, HalfT, InverseWishart, PowerPrior
+from ..models.factory.priors import BoundaryAvoiding, FixedTau, HalfT, InverseWishart, PowerPrior
 from ..models.factory.system import Flat, Group, System
 from ..models.factory.targets import Target
 from ..models.factory.transforms import Transform
@@ -29,6 +29,7 @@ Fields = dict[str, Any]
 # From a version to the next: takes a record's name and fields, and returns them as that next version has them.
 MIGRATIONS: dict[int, Callable[[str, Fields], tuple[str, Fields]]] = {}
 
+# An object takes the first name that fits, so a subclass comes before its parent.
 RECORDS: dict[str, tuple[type, str]] = {
     "model": (
         Model,
@@ -46,6 +47,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "identity": (Identity, "size unknown"),
     "stationary": (Stationary, "kind distances unknown"),
     "markov": (Markov, "base slope unknown"),
+    "boundary_avoiding": (BoundaryAvoiding, ""),
     "power": (PowerPrior, "alpha gamma"),
     "half_t": (HalfT, "scale df eta"),
     "inverse_wishart": (InverseWishart, "df scale"),

@@ -135,9 +135,11 @@ def fit_by(
     rows, parts, fits = {}, {}, {}
 
     def record(label: str, fit: Fit, extra: dict[str, pd.DataFrame]) -> None:
-        parts[label] = {"estimates": fit.estimates, "components": fit.components, **extra}
+        parts[label] = {"estimates": fit.estimates, "components": fit.components, "findings": fit.findings, **extra}
         folder = "" if out is None else folders[label].relative_to(out).as_posix()
-        rows[label] = ("converged" if fit.converged else "not converged", " ".join([fit.verdict, *fit.notes]), folder)
+        warned = [f"Finding: {title}." for title in fit.findings["title"]]
+        message = " ".join([fit.verdict, *fit.notes, *warned])
+        rows[label] = ("converged" if fit.converged else "not converged", message, folder)
         if out is None:
             fits[label] = fit
 
@@ -177,6 +179,8 @@ def _combine(by: str, labels: list[str], rows: dict[str, Any], parts: dict[str, 
         .reset_index(drop=True)
         for kind in dict.fromkeys(kind for label in done for kind in parts[label])
     }
+    for table in (table for table in tables.values() if "unstable" in table):
+        table["unstable"] = table["unstable"].eq(True)  # a group with nothing unstable has no such column
     groups = pd.DataFrame([(label, *rows[label]) for label in labels], columns=[name, "status", "message", "folder"])
     for status in ("failed", "not converged"):
         if len(bad := groups[groups["status"] == status]):

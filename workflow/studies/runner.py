@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import pickle
+import queue
 import signal
 import threading
 import time
@@ -21,6 +22,9 @@ from ..models.common.errors import InputError, collect_notes
 from ..saving.folders import write_atomically
 
 PROGRESS_FOLDER = ".composae-progress"
+WORKER_PATIENCE = 60.0  # seconds; long enough for a cluster to replace a worker
+_POLL_SECONDS = 0.5
+_LOST = "Lost the scheduler at '{}'. Run again to resume."
 
 
 class Job(Protocol):
@@ -90,21 +94,41 @@ def _on_cluster(packed: bytes, indices: Sequence[int], address: str) -> Iterator
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot reach a Dask scheduler at '{address}': {error}") from None
     with client:
-        try:
-            client.wait_for_workers(1, timeout=60)
-        except TimeoutError:
-            raise InputError(f"The scheduler at '{address}' has had no worker for a minute.") from None
+        _await_worker(client, address)
         shared = client.submit(bytes, packed)  # a task, unlike scattered data, survives the loss of its worker
         futures = {client.submit(_run_packed, shared, index, pure=False): index for index in indices}
-        for future in distributed.as_completed(futures, loop=client.loop):
+        ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for future in futures:
+            future.add_done_callback(ended.put)
+        while futures:
+            try:
+                future = ended.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                _await_worker(client, address)
+                continue
             index = futures.pop(future)
             try:
-                outcome = future.result()
+                outcome = future.result(timeout=WORKER_PATIENCE)
             except Exception as error:
                 if future.status == "cancelled":
-                    raise InputError(f"Lost the scheduler at '{address}'. Run again to resume.") from None
+                    raise InputError(_LOST.format(address)) from None
+                _await_worker(client, address)  # the result may have gone with the last worker
                 outcome = Outcome(index, error=f"{type(error).__name__} on the cluster: {error}")
             yield outcome
+
+
+def _await_worker(client: Any, address: str) -> None:
+    deadline = time.monotonic() + WORKER_PATIENCE
+    try:
+        while not client.nthreads():
+            if time.monotonic() > deadline:
+                raise InputError(
+                    f"The scheduler at '{address}' has had no worker for {WORKER_PATIENCE:g} seconds. Start one, and "
+                    "run the same command again; work that was finished under --out is kept."
+                )
+            time.sleep(_POLL_SECONDS)
+    except (OSError, AttributeError, RuntimeError):  # Dask's errors for a connection that is closing, or closed
+        raise InputError(_LOST.format(address)) from None
 
 
 def run(job: Job, indices: Sequence[int], cores: int, scheduler: str | None) -> Generator[Outcome, None, None]:

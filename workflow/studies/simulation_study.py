@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from ..estimators.empirical_bayes import empirical_bayes
 from ..estimators.from_draws import summaries
 from ..estimators.samplers.base import Settings
 from ..estimators.simulation import simulate
@@ -22,7 +23,8 @@ from ..models.common.errors import InputError, choose, note
 from ..models.factory.model import Model
 from ..results import other_estimators
 from ..results.choices import Choices, revise
-from ..results.estimates import direct_estimates, parameter_names, predicted
+from ..results.estimates import parameter_names
+from ..results.own_data import direct_estimates, predicted
 from ..results.posterior import Posterior, Reporting
 from ..saving.codec import digest
 from ..saving.folders import check_folder
@@ -72,7 +74,7 @@ class _Replicate:
         parameters = Marginal(self.model.system).space.unpack(self.point)
         outputs, y = simulate(self.model.system, parameters, self.flat, rng, 1, self.tails, self.error_scale)
         truth = self.model.transform.back(outputs[self.model.targets[self.target].outputs, 0])
-        fit = sample(self.model.with_data(y[:, 0]), self.sampler, settings, self.reporting, {"model": ""}, monitored=8)
+        fit = sample(self.model.with_data(y[:, 0]), self.sampler, settings, self.reporting, {"model": ""})
         every = summaries.members(fit.draws(self.target).groups, len(truth))
         measured = ~predicted(self.model, self.model.targets[self.target])
         groups = [own for c in every if len(own := np.arange(len(truth))[c][measured[c]])]
@@ -81,35 +83,35 @@ class _Replicate:
         return {"scores": scores, "skipped": skipped, "r_hat": fit.run.r_hat}
 
 
-def _estimates(fit: Posterior, name: str) -> tuple[dict[str, tuple[Array, Any]], dict[str, str]]:
-    """Each estimator's values, with its interval if it has one of its own."""
-    target, levels = fit.model.targets[name], summaries.interval_levels(fit.reporting.level)
-    transform, found, skipped = fit.model.transform, {}, {}
-
-    def normal(value: Array, se: Array) -> tuple[Array, Array]:
-        with np.errstate(all="ignore"):
-            return value, transform.back(
-                transform.forward(value) + np.outer(ndtri(levels), se * transform.slope(value))
-            )
-
+def _estimates(fit: Posterior, name: str) -> tuple[dict[str, tuple[Array, Array | None]], dict[str, str]]:
+    """Each estimator's values, with its interval if it has one of its own, and why any others do not apply."""
+    found, skipped = {}, {}
     for estimator in other_estimators.ESTIMATORS:
         try:
-            if estimator == "empirical-bayes":
-                table = other_estimators.empirical_bayes_fit(fit, "reml", name).estimates
-                found[estimator] = normal(table["estimate"].to_numpy(), np.sqrt(table["mse"].to_numpy()))
-                continue
-            values = other_estimators.estimate(fit, estimator, name)
+            found[estimator] = _with_interval(fit, estimator, name)
         except InputError as error:
             skipped[estimator] = str(error)
-            continue
-        if estimator in ("uncorrected", "direct"):
-            found[estimator] = normal(*direct_estimates(fit.model, target, estimator == "direct"))
-        else:
-            found[estimator] = (
-                values,
-                summaries.quantiles(fit.draws(name).values, levels) if estimator == "mean" else None,
-            )  # type: ignore[assignment]
     return found, skipped
+
+
+def _with_interval(fit: Posterior, estimator: str, name: str) -> tuple[Array, Array | None]:
+    target, transform = fit.model.targets[name], fit.model.transform
+    levels = summaries.interval_levels(fit.reporting.level)
+
+    def normal_interval(centre: Array, se: Array) -> Array:
+        return transform.back(centre + np.outer(ndtri(levels), se))
+
+    if estimator == "mean":
+        return fit.draws(name).moments.centre, fit.draws(name).quantiles(fit.reporting.level)[:2]
+    if estimator == "empirical-bayes":
+        found, own = empirical_bayes(fit.model.system), target.outputs
+        return found.on_original_scale(transform, own)[0], normal_interval(found.estimates[own], found.mse[own] ** 0.5)
+    values = other_estimators.estimate(fit, estimator, name)
+    if estimator not in ("uncorrected", "direct"):
+        return values, None
+    se = direct_estimates(fit.model, target, estimator == "direct")[1]
+    with np.errstate(all="ignore"):
+        return values, normal_interval(transform.forward(values), se * transform.slope(values))
 
 
 def _scores(

@@ -23,3 +23,12 @@ def format_column(cells: pd.Series, places: int | None = None) -> list[str]:
     if places is None:
         places = 3 if is_probability(cells.name) or cells.name == "r_hat" else decimals(values)
     return ["" if np.isnan(value) else f"{value:z,.{places}f}" for value in values]
+
+
+def for_reading(estimates: pd.DataFrame, with_median: bool = False) -> pd.DataFrame:
+    """One target's estimates without their empty columns. The median leads if a mean or sd is unstable."""
+    unstable = "unstable" in estimates and estimates["unstable"].any()
+    table = estimates.drop(columns=["target", "unstable"], errors="ignore")
+    if unstable:
+        table.insert(list(table.columns).index("mean"), "median", table.pop("median"))
+    return table.drop(columns=[] if unstable or with_median else "median").dropna(axis=1, how="all")

@@ -9,10 +9,10 @@ import numpy as np
 
 from ....models.common.arrays import Array
 from ...solvers.lanes import WIDTH
-from ...solvers.marginal import Marginal
+from ...solvers.marginal import SERIOUS_MASS, Marginal, Mode
 from ..base import DEFAULT_DRAWS, Settings
 from .kernel import Chains, Weighted, propose
-from .proposal import Proposal
+from .proposal import Proposal, Proposals
 
 _MOST_ROUNDS = 12
 _ROUND_BASE, _ROUND_PER_PARAMETER = 200, 100  # points in a round: enough to fit a covariance at 15% efficiency
@@ -28,6 +28,7 @@ _POOLED_ROUNDS = 3  # older rounds came from worse proposals
 _MOST_POOLED = 6000  # points that a proposal is fitted to
 _LIGHT = 0.3  # of the mean weight: lighter points are thinned out before the fit
 _MOST_LIFT, _LIFT_POWER = 10, 0.25  # heavy points count for more, since chains stick where weights are high
+_LEAST_SHARE = 0.05  # of the proposals, for a mode that seems light: the estimate of its mass may be wrong
 _COOLING = 0.7  # each step of tempering; fine enough not to overshoot the effective size by much
 
 
@@ -47,9 +48,13 @@ def _tempered(log_weights: Array, least: float) -> Array:
     return weights / weights.sum()
 
 
+def _enough_points(proposed: Weighted) -> int:
+    """To estimate a covariance: four a dimension, and eight to spare."""
+    return 4 * proposed.points.shape[1] + 8
+
+
 def _for_covariance(proposed: Weighted) -> Array:
-    """Weights with enough effective points to estimate a covariance: four a dimension, and eight to spare."""
-    return _tempered(proposed.log_weights, 4 * proposed.points.shape[1] + 8)
+    return _tempered(proposed.log_weights, _enough_points(proposed))
 
 
 def _acceptance(log_weights: Array) -> float:
@@ -59,25 +64,43 @@ def _acceptance(log_weights: Array) -> float:
     return float(falling @ times_smaller / (len(falling) * falling.sum()))
 
 
-class Adaptation:
-    """The proposal, and the weighted points that it is learnt from."""
+class _Region:
+    """One mode's proposal, and the weighted points that it is learnt from."""
 
-    def __init__(self, marginal: Marginal, rng: np.random.Generator) -> None:
-        self.marginal, self.rng = marginal, rng
-        self.proposal = Proposal.around(*marginal.mode())
-        self.acceptance = 0.0
+    def __init__(self, mode: Mode) -> None:
+        self.proposal = Proposal.around(mode.point, mode.covariance)
         self._pool: list[tuple[Array, Array]] = []
 
-    def learn(self, proposed: Weighted) -> None:
-        """Add these points to the pool, and fit the proposal again."""
+    def learn(self, proposed: Weighted, rng: np.random.Generator) -> None:
+        if np.isfinite(proposed.log_weights).sum() < 2 * _enough_points(proposed):
+            return
         weights = _for_covariance(proposed)
         lifted = weights * np.clip(weights * len(weights), 1, _MOST_LIFT) ** _LIFT_POWER
         self._pool.append((proposed.points, lifted / lifted.sum() * _effective(weights)))
         points, weights = (np.concatenate(part) for part in zip(*self._pool[-_POOLED_ROUNDS:], strict=True))
         # Dropping light points at random, and raising the survivors' weights, keeps the fit cheap and unbiased.
         floor = max(_LIGHT * weights.mean(), weights.sum() / _MOST_POOLED)
-        kept = self.rng.random(len(weights)) * floor < weights
-        self.proposal = Proposal.fit(points[kept], np.maximum(weights[kept], floor), self.rng)
+        kept = rng.random(len(weights)) * floor < weights
+        self.proposal = Proposal.fit(points[kept], np.maximum(weights[kept], floor), rng)
+
+
+class Adaptation:
+    def __init__(self, marginal: Marginal, rng: np.random.Generator) -> None:
+        self.marginal, self.rng = marginal, rng
+        self._regions = [_Region(mode) for mode in marginal.modes]
+        self._share_out(np.ones(len(self._regions)))
+        self.acceptance = 0.0
+
+    def _share_out(self, masses: Array) -> None:
+        shares = np.maximum(masses / masses.sum(), _LEAST_SHARE)
+        self.proposal = Proposals([region.proposal for region in self._regions], shares / shares.sum())
+
+    def learn(self, proposed: Weighted) -> None:
+        """Fit each mode's proposal again, with its own part of these points."""
+        owners = self.proposal.owners(proposed.points)
+        for k, region in enumerate(self._regions):
+            region.learn(proposed[owners == k], self.rng)
+        self._share_out(np.bincount(owners, _relative(proposed.log_weights), len(self._regions)))
 
     def _round(self, count: int) -> Weighted:
         proposed = propose(self.marginal, self.proposal, count, self.rng)
@@ -88,7 +111,7 @@ class Adaptation:
     def warm_up(self, settings: Settings, draws: int) -> Chains:
         """Adapt until the proposal stops improving, then start each chain from its own point."""
         wanted = settings.tune or _ROUND_BASE + _ROUND_PER_PARAMETER * self.marginal.space.size
-        count, best = WIDTH * math.ceil(wanted / WIDTH), 0.0
+        count, best = WIDTH * math.ceil(wanted * len(self._regions) / WIDTH), 0.0
         for done in range(_MOST_ROUNDS):
             settings.progress("Warming up", done, _MOST_ROUNDS)
             last = self._round(count)
@@ -105,8 +128,19 @@ class Adaptation:
         return self._start(last, settings.chains)
 
     def _start(self, last: Weighted, chains: int) -> Chains:
-        """Weights flattened to a quarter of the points give starts more dispersed than the posterior."""
-        count = len(last.points)
-        start = self.rng.choice(count, chains, p=_tempered(last.log_weights, count / 4))
-        covariance = np.atleast_2d(np.cov(last.points.T, aweights=_for_covariance(last)))
-        return Chains(self.marginal, last.points[start], last.density[start], np.linalg.cholesky(covariance), self.rng)
+        """The chains start in different modes, so that R-hat shows it if they cannot pass between them.
+
+        Within a mode, weights flattened to a quarter of the points give starts more dispersed than the posterior.
+        """
+        owners = self.proposal.owners(last.points)
+        masses = np.bincount(owners, _relative(last.log_weights))
+        serious = np.flatnonzero(masses > SERIOUS_MASS * masses.sum())
+        regions, starts = [last[owners == k] for k in serious[np.argsort(-masses[serious])]], []
+        for chain in range(chains):
+            own = regions[chain % len(regions)]
+            starts.append(own[self.rng.choice(len(own.points), 1, p=_tempered(own.log_weights, len(own.points) / 4))])
+        start, heaviest = Weighted.join(starts), regions[0]
+        weights = _for_covariance(heaviest)
+        centred = heaviest.points - weights @ heaviest.points
+        spread = np.transpose(np.linalg.qr(centred * np.sqrt(weights)[:, None], mode="r"))
+        return Chains(self.marginal, start.points, start.density, spread, self.rng)

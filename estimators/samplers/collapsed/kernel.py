@@ -12,7 +12,7 @@ from numba import njit
 from ....models.common.arrays import Array
 from ...solvers.marginal import Marginal
 from ..base import Progress
-from .proposal import Proposal
+from .proposal import Proposals
 
 _LEAST_BATCH = 256  # proposals evaluated together; below this Python's overhead outweighs the solver
 _SOLVER_CALLS = 8  # in a batch, so that every thread has work
@@ -31,12 +31,15 @@ class Weighted:
     density: Array
     log_weights: Array
 
+    def __getitem__(self, rows: Array) -> "Weighted":
+        return Weighted(self.points[rows], self.density[rows], self.log_weights[rows])
+
     @classmethod
     def join(cls, parts: Sequence["Weighted"]) -> "Weighted":
         return cls(*(np.concatenate([getattr(part, own.name) for part in parts]) for own in fields(cls)))
 
 
-def propose(marginal: Marginal, proposal: Proposal, count: int, rng: np.random.Generator) -> Weighted:
+def propose(marginal: Marginal, proposal: Proposals, count: int, rng: np.random.Generator) -> Weighted:
     points = proposal.sample(count, rng)
     density = marginal.log_posterior(points)
     return Weighted(points, density, density - proposal.log_density(points))
@@ -63,7 +66,7 @@ class Chains:
     spread: Array
     rng: np.random.Generator
 
-    def run(self, proposal: Proposal, draws: int, thin: int, walks: int, progress: Progress) -> tuple[Array, Weighted]:
+    def run(self, proposal: Proposals, draws: int, thin: int, walks: int, progress: Progress) -> tuple[Array, Weighted]:
         """Every `thin`th state, and some of the proposals. `walks` random-walk moves follow each stretch."""
         chains = len(self.points)
         batch = max(_SOLVER_CALLS * self.marginal.step, _LEAST_BATCH)
@@ -82,7 +85,7 @@ class Chains:
                 self._walk()
         return np.concatenate(kept, axis=1), Weighted.join(seen)
 
-    def _follow(self, proposal: Proposal, proposed: Weighted, thin: int) -> Array:
+    def _follow(self, proposal: Proposals, proposed: Weighted, thin: int) -> Array:
         """Offer each chain its share of the proposals in turn, and return every `thin`th state."""
         chains = len(self.points)
         offered = proposed.log_weights.reshape(chains, -1)
@@ -102,7 +105,7 @@ class Chains:
     def _walk(self) -> None:
         """A symmetric move: along the posterior's shape, or a heavy-tailed jump in one coordinate."""
         chains, size = self.points.shape
-        move = self.rng.standard_normal((chains, size)) @ self.spread.T * _WALK_SCALE / np.sqrt(size)
+        move = self.rng.standard_normal((chains, self.spread.shape[1])) @ self.spread.T * _WALK_SCALE / np.sqrt(size)
         if self.rng.random() < 0.5:
             axis = np.eye(size)[self.rng.integers(size, size=chains)] * np.linalg.norm(self.spread, axis=1)
             move = axis * _WALK_SCALE * self.rng.standard_t(_JUMP_DF, (chains, 1))

@@ -8,6 +8,7 @@ exponential tails in these coordinates.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 from math import lgamma
 
 import numpy as np
@@ -78,6 +79,32 @@ class Proposal:
         terms = np.vstack([terms - (df + size) / 2 * np.log1p(distances / df), probe])
         top = terms.max(axis=0)
         return top + np.log(np.exp(terms - top).sum(axis=0)) - log_slope
+
+
+@dataclass
+class Proposals:
+    """A mixture with a `Proposal` for each mode of the posterior."""
+
+    parts: list[Proposal]
+    shares: Array
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        if len(self.parts) == 1:
+            return self.parts[0].sample(count, rng)
+        which, points = rng.choice(len(self.parts), count, p=self.shares), np.empty((count, len(self.parts[0].knots)))
+        for k, part in enumerate(self.parts):
+            points[which == k] = part.sample(int((which == k).sum()), rng)
+        return points
+
+    def log_density(self, points: Array) -> Array:
+        terms = [np.log(share) + part.log_density(points) for share, part in zip(self.shares, self.parts, strict=True)]
+        return reduce(np.logaddexp, terms)
+
+    def owners(self, points: Array) -> Array:
+        """The part that each point is most typical of."""
+        if len(self.parts) == 1:
+            return np.zeros(len(points), dtype=int)
+        return np.argmax([part.log_density(points) for part in self.parts], axis=0)
 
 
 def _bend(points: Array, knots: Array) -> tuple[Array, Array]:

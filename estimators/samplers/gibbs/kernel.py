@@ -20,11 +20,12 @@ import numpy as np
 from ....models.common.arrays import Array
 from ....models.factory.priors import InverseWishart, PowerPrior
 from ....models.factory.system import System
-from ...solvers.marginal import Marginal
+from ...solvers.marginal import SERIOUS_MASS, Marginal
 from ...solvers.patterns import precision_pattern
 from ...solvers.pieces import Lift, mix
 
 _SLICE_WIDTH = 4.0
+_WIDEST_START = 1.5  # from the mode, in any coordinate; further down a ridge, warm-up would be spent climbing back
 
 
 @dataclass
@@ -78,9 +79,11 @@ class GibbsKernel:
         self.exact = bool(self.system.noise.null.shape[0])
 
     def start(self, chains: int, rng: np.random.Generator) -> Array:
-        """Starting points, more dispersed than the posterior."""
-        mode, covariance = self.marginal.mode()
-        return mode + np.minimum(2 * np.sqrt(np.diag(covariance)), 1.5) * rng.uniform(-1, 1, (chains, len(mode)))
+        """Starting points around each of the posterior's modes in turn, more dispersed than the posterior."""
+        modes = [mode for mode in self.marginal.modes if mode.mass > SERIOUS_MASS]
+        chosen = [modes[k % len(modes)] for k in rng.integers(len(modes)) + np.arange(chains)]
+        reaches = np.array([np.minimum(2 * np.sqrt(np.diag(mode.covariance)), _WIDEST_START) for mode in chosen])
+        return np.array([mode.point for mode in chosen]) + reaches * rng.uniform(-1, 1, reaches.shape)
 
     def sweep(self, points: Array, rng: np.random.Generator) -> State:
         first = 0 if self.interweave and self.exact else self.space.structure.start

@@ -38,7 +38,7 @@ def sample_gibbs(model: Model, settings: Settings, interweave: bool = True) -> S
                     kernel.outputs_of(state),
                 )
             samples.seconds = time.perf_counter() - began
-            if settings.draws or samples.diagnose().converged:
+            if settings.draws or samples.judge(settings.cores).converged:
                 break
     samples.details = {"solver": kernel.marginal.solver.name, "thinning": 2**doubling}
     return samples

@@ -1,5 +1,7 @@
 """Estimators against overshrinkage, benchmarks, ranks and penalties."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,7 +45,8 @@ def test_constrained_bayes_meets_both_moments_within_each_year(welfare_fit):
         join=ca.example("welfare").query("year == 2024")[["state", "benefits"]], weights="benefits"
     )
     estimates = fit.estimates.query("target == 'error_rate'")
-    for _, own in estimates.groupby("year"):
+    assert estimates.query("predicted").eval("constrained == mean").all()
+    for _, own in estimates.query("not predicted").groupby("year"):
         draws, w = fit.draws().values[:, own.index], fit.model.domains["benefits"][own.index].to_numpy()
         t, w = own["constrained"].to_numpy(), w / w.sum()
         assert t @ w == pytest.approx((draws @ w).mean(), rel=1e-12)
@@ -132,3 +135,46 @@ def test_ranks_pairs_and_penalties_on_a_known_set_of_draws():
 
 def test_ranks_are_within_each_year(welfare_fit):
     assert welfare_fit.ranks().groupby("year")["expected_rank"].mean().tolist() == pytest.approx([10.5] * 8)
+
+
+BLANK = np.arange(8) >= 6
+
+
+def test_predicted_domains_stay_out_of_every_ensemble():
+    wild = np.where(BLANK, 20 * DRAWS, DRAWS)
+    whole, measured = ca.Draws(wild, weights=WEIGHTS, predicted=BLANK), ca.Draws(DRAWS[:, :6], weights=WEIGHTS[:6])
+    for name in ("constrained", "triple_goal"):
+        expected = np.append(getattr(measured, name)(), wild[:, 6:].mean(axis=0))
+        np.testing.assert_allclose(getattr(whole, name)(), expected)
+    pd.testing.assert_frame_equal(whole.spread(first=wild[0]), measured.spread(first=wild[0, :6]))
+
+
+def test_a_benchmark_keeps_the_spread_of_the_measured_domains_alone():
+    sizes, w = np.arange(1.0, 9), WEIGHTS[:6] / WEIGHTS[:6].sum()
+    known = ca.Benchmark(sizes @ MEAN + 3, weights=sizes, total=True)
+    found = ca.Draws(DRAWS, weights=WEIGHTS, predicted=BLANK).benchmark(known, spread=True)["benchmarked"]
+    expected = optimum(lambda t: sizes @ t - known.values, lambda t: spread(t[:6], w) - spread(DRAWS[:, :6], w).mean())
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_the_spread_table_scores_every_estimator_on_the_same_rows():
+    partial = np.where(BLANK, np.nan, DRAWS[0])
+    found, w = ca.Draws(DRAWS).spread(partial=partial, whole=DRAWS[1]), np.full(6, 1 / 6)
+    sets = np.array([MEAN, DRAWS[0], DRAWS[1]])[:, :6]
+    assert found["domains"].tolist() == [6, 6, 6]
+    np.testing.assert_allclose(found["spread"], sets.std(axis=1))
+    np.testing.assert_allclose(found["spread_ratio"], sets.std(axis=1) / np.sqrt(spread(DRAWS[:, :6], w).mean()))
+    np.testing.assert_allclose(found["expected_squared_error"], ((DRAWS[:, None, :6] - sets) ** 2).mean(axis=(0, 2)))
+
+
+@pytest.mark.parametrize("top", [1, 2, 4])
+def test_tied_domains_share_their_places(top):
+    """Breaking the ties in every possible order gives the same chances."""
+    values = np.random.default_rng(1).integers(3, size=(40, 5))
+    ranks = np.array(
+        [stats.rankdata(values + np.array(order) / 10, axis=1) for order in itertools.permutations(range(5))]
+    )
+    found = ca.Draws(values).ranks(top)
+    np.testing.assert_allclose(found[f"p_top_{top}"], (ranks > 5 - top).mean(axis=(0, 1)))
+    np.testing.assert_allclose(found[f"p_bottom_{top}"], (ranks <= top).mean(axis=(0, 1)))
+    np.testing.assert_allclose(found["expected_rank"], ranks.mean(axis=(0, 1)))

@@ -3,12 +3,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from arviz_stats.base import array_stats
-from cases import AREAS, MODELS, PAIRS, RATES, WARDS, on_areas, three_components
+from cases import AREAS, MODELS, PAIRS, RATES, WARDS, on_areas, three_components, two_peaks
 from montecarlo import assert_mean, assert_moments, assert_same_posterior
 from scipy import stats
 
 import composae as ca
 from composae.estimators.samplers import diagnostics
+from composae.estimators.samplers.base import judge
 from composae.estimators.samplers.collapsed.proposal import Proposal
 from composae.estimators.simulation import prior_point
 from composae.estimators.solvers.parameters import Space
@@ -194,3 +195,51 @@ def test_prior_draws_follow_the_prior():
     natural = space.natural(np.vstack([prior_point(space, rng) for _ in range(1500)]))
     assert stats.kstest(natural[:, 0], lambda s: 2 * stats.t.cdf(s / 2, 4) - 1).pvalue > 1e-4
     assert stats.kstest(natural[:, 5], stats.beta(2.5, 2.5, -1, 2).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, 4])
+@pytest.mark.parametrize("spread", [3.32, 3.34, 3.36])  # the upper peak has about 10%, 55% and 90%
+def test_both_peaks_get_their_weight(spread, seed):
+    table, sds, one = two_peaks(spread), np.geomspace(0.005, 10, 150), np.eye(80)
+    cases = [
+        dense.posterior(table["estimate"].to_numpy(), one, np.diag(table["se"] ** 2), s**2 * one, np.ones((80, 1)))
+        for s in sds
+    ]
+    mean, _, weights = dense.over_grid(
+        [(m, c, loglik + np.log(s)) for (m, c, loglik, _), s in zip(cases, sds, strict=True)]
+    )
+    fit = ca.fit("fay-herriot", table, seed=seed)
+    assert fit.converged
+    assert_mean((fit.parameters > 0.3) * 1.0, weights[sds > 0.3].sum())
+    assert_mean(fit.values["value"][:, :, ::20], mean[::20])
+
+
+def test_chains_that_cannot_cross_between_peaks_disagree():
+    fit = ca.fit("fay-herriot", two_peaks(3.34), sampler="gibbs-plain", draws=500)
+    assert fit.run.r_hat > 1.1 and not fit.converged
+    lone = ca.fit("fay-herriot", two_peaks(3.34), sampler="gibbs-plain", draws=500, chains=1)
+    assert "The sampler missed a peak" in lone.findings["title"].tolist()
+
+
+def test_one_stuck_estimate_among_thousands_fails_the_verdict():
+    rng = np.random.default_rng(0)
+    parameters, estimates = rng.normal(size=(4, 200, 2)), rng.normal(size=(4, 200, 30_000))
+    found = judge(parameters, [estimates])
+    assert found.converged and found.r_hat > 1.01, "so many independent draws pass the limit by chance"
+    estimates[0, :, 17_001] += 0.8
+    assert not judge(parameters, [estimates]).converged
+
+
+def test_the_verdict_has_the_worst_figures_of_every_target(welfare_fit):
+    every = np.concatenate([welfare_fit.parameters, *welfare_fit.values.values()], axis=2)
+    assert welfare_fit.run.r_hat == pytest.approx(array_stats.rhat(every, chain_axis=0, draw_axis=1).max(), rel=1e-6)
+
+
+def test_the_boundary_avoiding_prior_is_the_product_of_the_sds_times_lkj_2():
+    ours = Space(three_components(ca.BoundaryAvoiding()).system)
+    plain = Space(three_components(ca.HalfNormal(1e9, eta=2)).system)
+    points = np.random.default_rng(0).normal(0, 0.7, (6, 6))
+    assert (
+        np.ptp(ours.log_prior(points) - plain.log_prior(points) - np.log(plain.natural(points)[:, :3]).sum(axis=1))
+        < 1e-9
+    )

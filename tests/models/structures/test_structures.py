@@ -63,7 +63,7 @@ CASES = {
 def test_structure_equals_its_formula(name):
     structure, expected = CASES[name]
     found = structure.matrix(TABLE, rho=0.4, mixing=0.4, spatial_rho=0.4, range=0.3)
-    np.testing.assert_allclose(found, expected, atol=2e-8)  # kernels have a nugget of 1e-8
+    np.testing.assert_allclose(found, expected, atol=2e-8)  # a kernel of unknown range has jitter of 1e-8
 
 
 def test_graphs_come_as_pairs_gal_dict_or_libpysal(tmp_path):

@@ -179,3 +179,11 @@ def test_stopping_a_run_leaves_no_worker(tmp_path, stop):
     assert process.returncode == (130 if stop == signal.SIGINT else -stop) and "Traceback" not in errors
     assert len(workers) >= 2
     assert all(left.status() == psutil.STATUS_ZOMBIE for left in psutil.wait_procs(workers, timeout=3)[1])
+
+
+@pytest.mark.parametrize("more", ["", "--by region --cores 1"])
+def test_findings_are_printed_and_saved_without_a_report(composae, more):
+    AREAS.assign(estimate=AREAS["estimate"] + 40 * (AREAS["area"] == "A07")).to_csv("areas.csv", index=False)
+    printed = composae(f"fit fay-herriot areas.csv --no-report --out out {more}")
+    saved = pd.read_csv("out/findings.csv").iloc[0]
+    assert saved["title"] == "Outliers" and "A07" in saved["text"] and saved["text"] in printed

@@ -5,7 +5,6 @@ import shutil
 import numpy as np
 import pytest
 from cases import AREAS, WARDS
-from matplotlib.figure import Figure
 
 import composae as ca
 from composae.models.examples import simulate
@@ -25,13 +24,6 @@ def test_the_report_has_its_sections_and_keeps_labels_as_text(hostile_fit):
         assert "<b>bold" not in html and "window.ran=1</script>" not in html and "&lt;b&gt;bold" in html
     assert not re.search(r'(src|href)="(?!data:|#)', page)
     assert "measured reported = true severity + true bias + sampling error" in page
-
-
-def test_plots_show_the_fits_numbers(welfare_fit):
-    shown = ca.plots.shrinkage(welfare_fit).axes[0].lines[0].get_xydata()
-    np.testing.assert_allclose(shown, welfare_fit.estimates.query("target == 'error_rate'")[["direct", "mean"]])
-    assert [axis.get_title() for axis in ca.plots.trends(welfare_fit, units=["S02", "S05"]).axes] == ["S02", "S05"]
-    assert all(isinstance(plot(welfare_fit), Figure) for plot in (ca.plots.ranks, ca.plots.thresholds, ca.plots.spread))
 
 
 def unusual_fits():

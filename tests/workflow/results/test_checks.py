@@ -1,5 +1,6 @@
 import dense
 import numpy as np
+import pandas as pd
 import pytest
 from cases import AREAS, PAIRS, WARDS
 from scipy import stats
@@ -25,15 +26,56 @@ def test_leave_one_out_agrees_with_refits():
             assert value == pytest.approx(samples.mean(), abs=4 * samples.std() * np.sqrt(1 / 2000 + 1 / 20_000))
 
 
-def test_leave_one_out_is_exact_at_fixed_tau_and_has_the_jacobian():
-    table, one = AREAS[:10], np.eye(10)
-    found = ca.fit(
-        "fay-herriot", table, options={"transform": "log"}, prior=ca.FixedTau(0.04), draws=10
-    ).checks.residuals
-    y, v = np.log(table["estimate"].to_numpy()), ((table["se"] / table["estimate"]) ** 2).to_numpy()
-    mean, covariance, *_ = dense.posterior(y[1:], one[1:], np.diag(v[1:]), 0.04 * one, np.ones((10, 1)))
-    law = stats.lognorm(np.sqrt(covariance[0, 0] + v[0]), scale=np.exp(mean[0]))
-    assert found["log_density"][0] == pytest.approx(law.logpdf(table["estimate"][0]))
+SHARES = AREAS[:10].assign(estimate=AREAS["estimate"] / 100, se=AREAS["se"] / 40)
+
+
+def held_out_density(value, transform, correlation):
+    """Of the first area, if it had this value."""
+    table, se = SHARES.assign(estimate=np.append(value, SHARES["estimate"][1:])), SHARES["se"].to_numpy()
+    errors = np.outer(se, se) * correlation ** np.abs(np.subtract.outer(range(10), range(10)))
+    options = {
+        "transform": transform,
+        "covariance": pd.DataFrame(errors, table["area"].tolist(), table["area"].tolist()),
+    }
+    fit = ca.fit("fay-herriot", table, options=options, prior=ca.FixedTau(0.02), draws=10, chains=1)
+    return np.exp(fit.checks.residuals["log_density"][0])
+
+
+@pytest.mark.parametrize(
+    ("transform", "correlation"), [("log", 0), ("logit", 0), ("arcsine", 0), ("log", 0.6), ("arcsine", -0.5)]
+)
+def test_the_held_out_density_integrates_to_one(transform, correlation):
+    nodes, weights = np.polynomial.legendre.leggauss(30)
+    densities = [held_out_density((node + 1) / 2, transform, correlation) for node in nodes]
+    assert densities @ weights / 2 == pytest.approx(1, abs=2e-3)
+
+
+@pytest.mark.parametrize("value", [0.002, 0.15, 0.95])
+def test_the_held_out_density_is_the_true_value_plus_its_error(value):
+    y, se, one = SHARES["estimate"].to_numpy(), SHARES["se"].to_numpy(), np.eye(10)
+    mean, covariance, *_ = dense.posterior(
+        np.log(y[1:]), one[1:], np.diag((se / y)[1:] ** 2), 0.02 * one, np.ones((10, 1))
+    )
+    grid = np.linspace(-6, 1, 20_000)
+    error = stats.norm(np.exp(grid), se[0])
+    integrand = stats.norm.pdf(grid, mean[0], np.sqrt(covariance[0, 0])) * error.pdf(value) / error.sf(0)
+    assert held_out_density(value, "log", 0) == pytest.approx(np.trapezoid(integrand, grid), rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("scale", ["original", "log"])
+def test_the_ranking_finds_the_scale_that_made_the_data(scale):
+    """In each case the errors are normal on the original scale, and the same size for every value."""
+    gaps = []
+    for rng in np.random.default_rng(0).spawn(5):
+        truth, se = (rng.normal(8, 1, 150), 1.6) if scale == "original" else (rng.lognormal(2, 0.7, 150), 0.2)
+        table = pd.DataFrame({"area": range(150), "estimate": truth + rng.normal(0, se, 150), "se": se})
+        fits = {
+            name: ca.fit("fay-herriot", table, options={"transform": kind}, draws=200)
+            for name, kind in (("original", None), ("log", "log"))
+        }
+        ranked = ca.rank_models(fits).set_index("fit")["elpd"]
+        gaps.append(2 * ranked[scale] - ranked.sum())
+    assert min(gaps) > 0
 
 
 def test_leave_one_out_from_too_few_draws_is_marked_unreliable():

@@ -2,7 +2,7 @@ import dense
 import numpy as np
 import pytest
 from cases import AREAS, TAU, WARDS
-from montecarlo import assert_mean
+from montecarlo import assert_mean, limit
 
 import composae as ca
 
@@ -49,7 +49,14 @@ def test_the_explanation_matches_finite_differences():
     table = ca.example("welfare").query("state < 'S09'")
     fit = ca.fit("welfare", table, options={"rho": 0.7}, prior=ca.FixedTau(TAU))
     parts = fit.explain()
-    np.testing.assert_allclose(parts.filter(like="from_").sum(axis=1), fit.estimates["mean"][: len(parts)])
+    year = 0.7 ** np.abs(np.subtract.outer(*[table["year"].to_numpy()] * 2))
+    y, A, V, _, F = dense.ward_matrices(table, TAU)
+    state, count = dense.same(table["state"]), len(table)
+    shares = dense.posterior(y, A, V, np.kron(TAU, state + year + state * year), F)[3][:count] * y
+    own = np.array([np.diag(shares), np.diag(shares, count)])
+    np.testing.assert_allclose(parts[["from_reported", "from_bias"]].T, own)
+    error = fit.estimates["sd"][:count] / np.sqrt(4000)
+    assert (np.abs(parts["from_other_domains"] - (shares.sum(axis=1) - own.sum(axis=0))) < limit(count) * error).all()
 
     def mean(changed):
         return (

@@ -59,7 +59,10 @@ def test_fits_saved_by_earlier_versions_open(saved, tmp_path):
         ("residuals", fit.checks.residuals),
     ):
         expected = pd.read_csv(FIXTURES / saved / f"{name}.csv")
-        numeric = expected.select_dtypes("float").columns.drop("pareto_k", errors="ignore")
+        if name == "estimates":  # then, a forecast was stretched like a measured value
+            expected["constrained"] = expected["constrained"].mask(expected["predicted"], expected["mean"])
+        corrected = ["log_density"] if fit.model.transform else []  # and this was not a density
+        numeric = expected.select_dtypes("float").columns.drop(["pareto_k", *corrected], errors="ignore")
         np.testing.assert_allclose(
             table[numeric].astype(float), expected[numeric], rtol=1e-3 if name == "residuals" else 1e-9
         )
@@ -192,3 +195,15 @@ def test_labels_stay_text_in_every_format(tmp_path):
         == set(ca.load(tmp_path).estimates["area"])
         == set(typed)
     )
+
+
+def test_someone_elses_findings_file_does_not_stop_the_save(tmp_path, ward_fit):
+    (tmp_path / "findings.csv").write_text("mine")
+    with pytest.warns(ca.DataNote, match="findings are not saved"):
+        ward_fit.save(tmp_path, report=False)
+    assert contents(tmp_path)["findings.csv"] == b"mine" and "estimates.csv" in contents(tmp_path)
+
+
+def test_the_boundary_avoiding_prior_is_restored(tmp_path):
+    ca.fit("fay-herriot", AREAS, prior="boundary-avoiding", draws=10).save(tmp_path, report=False)
+    assert ca.load(tmp_path).model.system.groups[0].prior == ca.BoundaryAvoiding()

@@ -46,11 +46,22 @@ def test_scores_match_their_known_values(tmp_path):
 
 
 def test_a_misspecified_truth():
-    study = ca.study("fay-herriot", FEW, replicates=40, error_scale=2, tails=4, truth={"area.sd_value": 0}, cores=1)
+    study = ca.study("fay-herriot", FEW, replicates=40, error_scale=2, truth={"area.sd_value": 0}, cores=1)
     assert_score(study, "direct", "coverage", 2 * stats.norm.cdf(stats.norm.ppf(0.95) / 2) - 1)
     assert study.truth["value"].tolist() == [0]
     with pytest.raises(ca.InputError, match="Did you mean 'area.sd_value'"):
         ca.study("fay-herriot", FEW, truth={"area.sd": 1})
+
+
+def test_heavy_tails_give_truths_from_a_t_with_the_same_variance():
+    table, seen = AREAS.assign(se=1e-3), []
+    real = simulation_study._scores
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(simulation_study, "_scores", lambda truth, *rest: seen.append(truth) or real(truth, *rest))
+        ca.study("fay-herriot", table, replicates=10, tails=3, truth={"area.sd_value": 2}, cores=1, draws=20)
+    effects = np.unique(seen) - table["estimate"].mean()
+    assert stats.kstest(effects, stats.t(3, scale=2 / np.sqrt(3)).cdf).pvalue > 1e-4
+    assert stats.kstest(effects, stats.norm(0, 2).cdf).pvalue < 1e-4
 
 
 def test_a_study_resumes_and_counts_its_failures(tmp_path, monkeypatch):
@@ -130,7 +141,7 @@ def test_many_fits_equal_single_fits_and_resume(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_cluster_that_loses_a_worker_gives_the_local_result(tmp_path):
+def test_a_cluster_that_loses_a_worker_gives_the_local_result(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -167,6 +178,14 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(tmp_path):
         )
         pd.testing.assert_frame_equal(there.estimates, here.estimates, check_exact=True)
         assert there.groups["status"].tolist() == ["converged", "converged", "failed"]
+
+        def kill_the_last(stage, done, total):
+            if stage == "Replicates" and done == 5:
+                processes[2].kill()
+
+        monkeypatch.setattr("composae.studies.runner.WORKER_PATIENCE", 3)
+        with pytest.raises(ca.InputError, match="no worker for 3 seconds"):
+            ca.study("fay-herriot", FEW, replicates=200, scheduler=address, progress=kill_the_last)
     finally:
         for process in processes:
             process.kill()

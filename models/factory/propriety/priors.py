@@ -1,0 +1,38 @@
+"""Priors that no data could mend, and flat coefficients that these data do not."""
+
+import numpy as np
+
+from ...common.errors import InputError, listing
+from ...structures.factors import Unknown
+from ..system import System
+
+_RANK_TOLERANCE = 1e-9
+
+
+def check_priors(system: System) -> None:
+    seen: dict[str, Unknown] = {}
+    for group in system.groups:
+        try:
+            group.prior.check(group.size)
+        except InputError as error:
+            raise InputError(f"Effect '{group.name}': {error}") from None
+        for unknown in (unknown for term in group.terms for unknown in term.unknowns):
+            if seen.setdefault(unknown.key, unknown) != unknown:
+                raise InputError(f"The parameter '{unknown.name}' is given two different priors.")
+
+
+def check_flat(system: System) -> None:
+    """Refuse flat coefficients that the observations cannot tell apart."""
+    if not system.flat.names:
+        return
+    design = system.flat.observed.toarray()
+    lengths = np.linalg.norm(design, axis=0)
+    _, values, vectors = np.linalg.svd(np.linalg.qr(design / np.where(lengths > 0, lengths, 1), mode="r"))
+    null = vectors[int((values > _RANK_TOLERANCE).sum()) :]
+    if len(null):
+        involved = np.array(system.flat.names)[np.abs(null).max(axis=0) > 1e-6]
+        raise InputError(
+            f"The posterior is improper: the fixed effects {listing(involved)} are collinear, or not "
+            "measured by any observation. Drop a covariate, supply the missing measurements, or give the "
+            "coefficients a normal prior with Fixed(..., sd=...)."
+        )

@@ -1,0 +1,99 @@
+"""Variance parameters that the data leave to the prior, or that the sampler has not explored."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...estimators.checks.jitter import JITTER, JITTER_ADVICE, jitter_matters
+from ...estimators.checks.sensitivity import reweighted
+from ...models.common.errors import listing
+from ...models.factory.priors import PowerPrior
+from ...models.factory.propriety.large_variances import LARGEST_RHO
+from ...models.factory.system import Group
+from ..model_checks import CheckTables
+from ..posterior import Posterior
+from .finding import Finding
+
+_NEAR_ZERO = 0.2  # the 5% point of an sd over its median; a half-normal has 0.09, and a mode two sds from zero 0.3
+_WIDER = 1.08  # intervals that widen by this much were covering 87% at best
+_UNVISITED = 0.1  # of a mode's approximate mass, which is seldom wrong by so much
+_MISSED_MASS = 0.05  # a lighter mode moves no interval by much
+_PRESSING, _PRESSING_SHARE = 0.99, 0.1  # the last tenfold step toward 1 holds this much only if the bound matters
+_SENSITIVE = 0.25  # posterior sds
+
+
+def sensitivity(checks: CheckTables) -> Iterator[Finding]:
+    if (shift := checks.sensitivity["largest_shift_in_sds"].max()) > _SENSITIVE:
+        text = (
+            f"Another reasonable prior on the variances would move an estimate by {shift:.2f} of its "
+            "standard deviation."
+        )
+        advice = "State what you know of the spread with --prior, and report the choice."
+        yield Finding("The prior matters", text, advice)
+
+
+def at_the_bound(fit: Posterior) -> Iterator[Finding]:
+    draws = fit.parameters[:, :, fit.variance_draws.space.structure]
+    for k, (unknown, _) in enumerate(fit.model.system.unknowns.values()):
+        for end in {unknown.low, unknown.high} & {-LARGEST_RHO, LARGEST_RHO}:
+            if (np.sign(end) * draws[:, :, k] > _PRESSING).mean() <= _PRESSING_SHARE:
+                continue
+            text = (
+                f"The data allow {unknown.name} to reach the end of its prior at {end}, so the variance "
+                "components depend on where that end is."
+            )
+            advice = "Fix it (--set rho=...), use a random walk, or give a proper prior with --prior."
+            yield Finding("The prior matters", text, advice)
+
+
+def near_zero(fit: Posterior) -> Iterator[Finding]:
+    """Where an sd may be zero, the draws near zero make the intervals narrow."""
+    space, natural = fit.variance_draws.space, fit.parameters.reshape(-1, fit.parameters.shape[2] or 1)
+    loose = []
+    for index, own in space.slices.items():
+        group = space.system.groups[index]
+        for axis in range(own.start, own.start + group.size) if _is_flat_at_zero(group) else ():
+            low, middle = np.quantile(natural[:, axis], [0.05, 0.5])
+            loose += [axis] if low < _NEAR_ZERO * middle else []
+    if not loose:
+        return
+    # The boundary-avoiding prior multiplies by each sd. The cap keeps a long upper tail from taking all the weight.
+    tilt = np.minimum(natural[:, loose], np.quantile(natural[:, loose], 0.9, axis=0))
+    tilt = (tilt / tilt.mean(axis=0)).prod(axis=1)
+    first = fit.draws()
+    ratios = reweighted(tilt, first.values, first.moments)[1]
+    if np.isfinite(ratios).any() and (wider := np.nanmedian(ratios)) > _WIDER:
+        named = listing((f"{p.name} of '{p.effect}'" for p in np.array(space.system.parameters)[loose]), quote=False)
+        text = (
+            f"The data barely bound {named} away from zero. If it is not near zero, the intervals are too narrow: "
+            f"a prior that avoids zero would widen a typical one by about {wider - 1:.0%}."
+        )
+        advice = "Unless you expect that variance to be next to nothing, use --prior boundary-avoiding."
+        yield Finding("A variance may be zero", text, advice)
+
+
+def _is_flat_at_zero(group: Group) -> bool:
+    """Of the improper priors; whoever gave a proper one has said what they believe."""
+    return isinstance(group.prior, PowerPrior) and 2 * group.prior.exponents(group.size)[0] + group.size <= 0
+
+
+def jitter(fit: Posterior) -> Iterator[Finding]:
+    for effect in jitter_matters(fit.model.system, fit.variance_draws.central()):
+        yield Finding("A kernel cannot fit the data", JITTER.format(effect), JITTER_ADVICE)
+
+
+def missed_mode(fit: Posterior) -> Iterator[Finding]:
+    """The default sampler proposes from every mode. The others move locally, and may all stay in one."""
+    draws = fit.variance_draws
+    if fit.run.details.get("sampler", fit.run.sampler) == "collapsed" or len(modes := draws.marginal.modes) < 2:
+        return
+    nearest_mode = np.argmin([mode.distance(draws.points) for mode in modes], axis=0)
+    for k, mode in enumerate(modes):
+        if mode.mass > _MISSED_MASS and (share := (nearest_mode == k).mean()) < _UNVISITED * mode.mass:
+            text = (
+                f"The posterior of the variances has several peaks. One holds roughly {mode.mass:.0%} of it, and "
+                f"the chains spent {share:.1%} of their time there. Do not publish these numbers."
+            )
+            yield Finding(
+                "The sampler missed a peak", text, "Use the default sampler, or a prior that rules a peak out."
+            )

@@ -1,0 +1,67 @@
+"""What a domain's own measurements say about a target, with no model."""
+
+import numpy as np
+
+from ..estimators import direct
+from ..estimators.from_draws.summaries import natural_range
+from ..models.common.arrays import Array, csr, diagonal
+from ..models.factory.model import Model
+from ..models.factory.system import System
+from ..models.factory.targets import Target
+
+
+def direct_estimates(model: Model, target: Target, corrected: bool = True) -> tuple[Array, Array]:
+    """Estimates from each domain's own measurements, and their standard errors, on the original scale."""
+    linear, values = linearised(model, target, corrected)
+    return values, linear.evaluate(model.system)[1]
+
+
+def linearised(model: Model, target: Target, corrected: bool = True) -> tuple[direct.Linear, Array]:
+    """How the direct estimates move with y, to first order, and their values."""
+    if target.parent is not None and target.weights is not None:
+        parent, values = linearised(model, model.targets[target.parent], corrected)
+        available = abs(target.weights) @ ~parent.available == 0
+        return direct.Linear(csr(target.weights @ parent.matrix), available), np.where(
+            available, target.weights @ np.nan_to_num(values), np.nan
+        )
+    if not (target.linear and target.measures):
+        return direct.Linear(csr((target.size, len(model.system.y))), np.zeros(target.size, bool)), np.full(
+            target.size, np.nan
+        )
+    linear = (direct.direct if corrected else direct.uncorrected)(model, target)
+    values = model.transform.back(linear.evaluate(model.system)[0])
+    slope = diagonal(np.nan_to_num(1 / model.transform.slope(values)))
+    return direct.Linear(csr(slope @ linear.matrix), linear.available), values
+
+
+def predicted(model: Model, target: Target) -> Array:
+    """Whether no measurement of its own domain bears on a value; for an aggregate, whether that holds of any part."""
+    if target.parent is not None and target.weights is not None:
+        return abs(target.weights) @ predicted(model, model.targets[target.parent]) > 0
+    if not target.linear:
+        return np.ones(target.size, dtype=bool)
+    if not target.measures:
+        return _has_unseen_effect(model.system)[target.outputs]
+    wanted = {component for component, weight in target.measures.items() if weight}
+    bearing = [any(source.measures.get(component) for component in wanted) for source in model.sources.values()]
+    return np.count_nonzero(direct.own_rows(model)[:, bearing] >= 0, axis=1) == 0
+
+
+def _has_unseen_effect(system: System) -> Array:
+    """For a model made of matrices, which has no domains: the outputs with an effect that is in no observation."""
+    found = np.zeros(len(system.output_offset), dtype=bool)
+    for group in system.groups:
+        for observed, outputs in zip(group.observed, group.outputs, strict=True):
+            found |= abs(outputs) @ (abs(observed).sum(axis=0) == 0) > 0
+    return found
+
+
+def possible_range(model: Model, target: Target) -> tuple[float, float] | None:
+    """The transform's range, or else the one that the measurements keep to. None if there are none."""
+    if model.transform and target.parent is None:
+        return model.transform.range
+    for corrected in (True, False):
+        values = direct_estimates(model, target, corrected)[0]
+        if np.isfinite(values).any():
+            return natural_range(np.nanmin(values), np.nanmax(values))
+    return None
