@@ -46,6 +46,10 @@ class Samples:
     def varying(self) -> Array:
         return varies(self.outputs)
 
+    def converged(self, cores: int = 1) -> bool:
+        """The parameters are judged first, since they are few and usually the slowest."""
+        return diagnose(self.parameters).meet() and self.judge(cores).converged
+
     def judge(self, cores: int = 1) -> "Judgement":
         return judge(self.parameters, [self.outputs], cores)
 
@@ -89,13 +93,17 @@ def storage(system: System, settings: Settings) -> tuple[int, Any]:
         return wanted, np.float64
     coarse = np.sqrt(system.covariance.diagonal().min()) > 1e-5 * np.abs(system.y).max()
     dtype = np.dtype(np.float32 if coarse else np.float64)
-    most = int(STORED_BYTES // (per_draw * dtype.itemsize))
-    if most < (settings.draws or LEAST_DRAWS):
-        need = (settings.draws or LEAST_DRAWS) * per_draw * dtype.itemsize
+    return min(wanted, affordable_draws(len(system.output_offset), settings, dtype.itemsize)), dtype
+
+
+def affordable_draws(values: int, settings: Settings, itemsize: int = 4) -> int:
+    """How many draws of so many values a chain can keep. Too few are refused."""
+    per_draw, least = settings.chains * max(values, 1) * itemsize, settings.draws or LEAST_DRAWS
+    most = int(STORED_BYTES // per_draw)
+    if most < least:
         raise InputError(
-            f"Storing {settings.chains} chains of {settings.draws or LEAST_DRAWS:,} draws of "
-            f"{len(system.output_offset):,} values needs {need / 1e9:.1f} GB, and the limit is "
-            f"{STORED_BYTES / 1e9:g} GB, which holds {most:,} draws a chain. Ask for fewer draws or chains, or "
-            "fit the table in parts with --by."
+            f"Storing {settings.chains} chains of {least:,} draws of {values:,} values or more needs "
+            f"{least * per_draw / 1e9:.1f} GB, and the limit is {STORED_BYTES / 1e9:g} GB, which holds {most:,} "
+            "draws a chain. Ask for fewer draws or chains, or fit the table in parts with --by."
         )
-    return min(wanted, most), dtype
+    return most

@@ -19,7 +19,7 @@ _SLAB = 200_000  # values sorted at once
 _FALSE_ALARM = 1e-3  # the chance that independent draws of all the variables fail
 _ESS_NOISE = 3.0  # simulated: see `within_chance`
 
-compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 
 
 @dataclass
@@ -64,7 +64,7 @@ def _split(draws: Array) -> Array:
     return np.ascontiguousarray(np.concatenate([draws[:, :half], draws[:, -half:]]).transpose(2, 0, 1), dtype=float)
 
 
-@compiled
+@_compiled
 def _normal_scores(rising: Array, order: Array, table: Array, scores: Array) -> None:
     """`rising[k]` belongs at `order[k]`. Ties share their average rank, and `table` is by twice the rank."""
     first = 0
@@ -75,7 +75,7 @@ def _normal_scores(rising: Array, order: Array, table: Array, scores: Array) -> 
             first = last + 1
 
 
-@compiled
+@_compiled
 def _centre(x: Array, length: int) -> float:
     """Subtract each chain's mean, and return the variance of those means."""
     chains, total, squares = len(x) // length, 0.0, 0.0
@@ -90,7 +90,7 @@ def _centre(x: Array, length: int) -> float:
     return (squares - total * total / chains) / (chains - 1)
 
 
-@compiled
+@_compiled
 def _autocovariance(x: Array, length: int, lag: int) -> float:
     total = 0.0
     for start in range(0, len(x), length):
@@ -100,7 +100,7 @@ def _autocovariance(x: Array, length: int, lag: int) -> float:
     return total / len(x)
 
 
-@compiled
+@_compiled
 def _r_hat_and_ess(x: Array, length: int) -> tuple[float, float]:
     """For chains laid end to end, which are overwritten. The ESS is by Geyer's initial monotone sequence."""
     between = _centre(x, length)
@@ -119,7 +119,7 @@ def _r_hat_and_ess(x: Array, length: int) -> tuple[float, float]:
     return np.sqrt(total / within), len(x) / max(time + max(even, 0.0), 1 / np.log10(len(x)))
 
 
-@compiled
+@_compiled
 def _diagnose(x: Array, order: Array, table: Array, length: int, results: Array) -> None:
     size = x.shape[1]
     rising, folded, work, outward = np.empty(size), np.empty(size), np.empty(size), np.empty(size, np.int64)

@@ -63,7 +63,7 @@ def sample_nuts(model: Model, settings: Settings) -> Samples:
                 parameters[:, :, column] = trace["posterior"][name].values
             stats = {ours: trace["sample_stats"][theirs].values for theirs, ours in _STATS.items()}
             samples = Samples(parameters, trace["posterior"]["outputs"].values, time.perf_counter() - began, stats)
-            if settings.draws or 4 * samples.outputs.nbytes > STORED_BYTES or samples.judge(settings.cores).converged:
+            if settings.draws or 4 * samples.outputs.nbytes > STORED_BYTES or samples.converged(settings.cores):
                 break
             draws *= 2
     return samples

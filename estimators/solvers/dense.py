@@ -1,15 +1,22 @@
 """The solver that assumes nothing: a Cholesky factor of the n x n covariance for each parameter value."""
 
+import math
+
 import numpy as np
 from scipy import linalg
 
-from ...models.common.arrays import Array
+from ...models.common.arrays import Array, Sparse
 from ...models.common.errors import InputError
 from ...models.factory.system import System
 from .interface import Draw
 from .parameters import Parameters, Space
 
 MOST_ROWS = 5000
+_SMALL = 20_000  # entries; a matrix with no more is held dense, since SciPy's overhead would exceed the work
+
+
+def _handy(matrix: Sparse) -> Sparse | Array:
+    return matrix.toarray() if math.prod(matrix.shape) <= _SMALL else matrix
 
 
 class DenseSolver:
@@ -26,6 +33,12 @@ class DenseSolver:
         self.system, self.cost = system, size**3 / 6
         self.flat = (system.flat.observed @ system.flat_basis).toarray()
         self.terms = [(index, term) for index, group in enumerate(system.groups) for term in group.terms]
+        self.loadings = [_handy(term.full_loading()) for _, term in self.terms]
+        self.parts = {
+            "observed": [[_handy(part) for part in group.observed] for group in system.groups],
+            "outputs": [[_handy(part) for part in group.outputs] for group in system.groups],
+        }
+        self.sampling, self.noise_root = _handy(system.covariance), _handy(system.noise.root)
         self.constant = {k: term.root({}) for k, (_, term) in enumerate(self.terms) if not term.unknowns}
         self.grams = {k: root @ root.T for k, root in self.constant.items()}
         # Exact rows may be explained by flat effects alone. Adding F F' to S changes neither P nor the
@@ -39,22 +52,26 @@ class DenseSolver:
     def _structure(self, k: int, parameters: Parameters, b: int) -> Array:
         if k in self.grams:
             return self.grams[k]
-        root = self.terms[k][1].root(parameters.values_at(b))
+        root = self._root(k, parameters, b)
         return root @ root.T
+
+    def _root(self, k: int, parameters: Parameters, b: int) -> Array:
+        if k in self.constant:
+            return self.constant[k]
+        return self.loadings[k] @ self.terms[k][1].factor_root(parameters.values_at(b))
 
     def _between(self, left: str, right: str, parameters: Parameters, b: int) -> Array:
         """The prior covariance between the 'observed' rows and the 'outputs', in any pairing."""
         total = np.zeros([getattr(self.system.flat, side).shape[0] for side in (left, right)])
         for k, (index, _) in enumerate(self.terms):
-            group, root = self.system.groups[index], parameters.roots[index][b]
-            structure = self._structure(k, parameters, b)
-            for part, tau in zip(getattr(group, left), root @ root.T, strict=True):
-                mixed = sum(t * other for t, other in zip(tau, getattr(group, right), strict=True))
+            root, structure = parameters.roots[index][b], self._structure(k, parameters, b)
+            for part, tau in zip(self.parts[left][index], root @ root.T, strict=True):
+                mixed = sum(t * other for t, other in zip(tau, self.parts[right][index], strict=True))
                 total += part @ (mixed @ structure).T
         return total
 
     def _covariance(self, parameters: Parameters, b: int) -> Array:
-        total = self._between("observed", "observed", parameters, b) + self.system.covariance
+        total = self._between("observed", "observed", parameters, b) + self.sampling
         return total + self.padding * self.flat @ self.flat.T if self.padding else total
 
     def _solve(self, parameters: Parameters, b: int, right: Array) -> tuple[Array, Array]:
@@ -86,18 +103,21 @@ class DenseSolver:
         flat = np.empty((self.flat.shape[1], parameters.batch))
         outputs = np.zeros((len(system.output_offset), parameters.batch))
         for b in range(parameters.batch):
-            rest = system.residual - system.noise.root @ noise(system.noise.root.shape[1])
+            rest = system.residual - self.noise_root @ noise(system.noise.root.shape[1])
             prior = []
             for k, (index, term) in enumerate(self.terms):
-                root = self.constant[k] if k in self.constant else term.root(parameters.values_at(b))
-                group, mix = system.groups[index], parameters.roots[index][b]
-                white = noise((group.size, term.size))
-                rest = rest - sum(a @ x for a, x in zip(group.observed, mix @ white @ root.T, strict=True))
-                prior.append((group, term, mix, root, white))
+                root, mix = self._root(k, parameters, b), parameters.roots[index][b]
+                white = noise((len(mix), term.size))
+                rest = rest - sum(
+                    a @ x for a, x in zip(self.parts["observed"][index], mix @ white @ root.T, strict=True)
+                )
+                prior.append((index, term, mix, root, white))
             pull, flat[:, b] = self._solve(parameters, b, rest)
-            for k, (group, term, mix, root, white) in enumerate(prior):
-                white = white + mix.T @ np.array([a.T @ pull for a in group.observed]) @ root
-                outputs[:, b] += sum(c @ x for c, x in zip(group.outputs, mix @ white @ root.T, strict=True))
+            for k, (index, term, mix, root, white) in enumerate(prior):
+                white = white + mix.T @ np.array([a.T @ pull for a in self.parts["observed"][index]]) @ root
+                outputs[:, b] += sum(
+                    c @ x for c, x in zip(self.parts["outputs"][index], mix @ white @ root.T, strict=True)
+                )
                 latent[k][:, :, b] = white if term.white else white @ term.factor_root(parameters.values_at(b)).T
         coefficients = system.flat_basis @ (flat + system.flat_start[:, None])
         return Draw(outputs + system.flat.outputs @ coefficients + system.output_offset[:, None], latent, flat)

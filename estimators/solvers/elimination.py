@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ...models.common.arrays import Array, Sparse, csr
 from . import kernels
-from .lanes import WIDTH, empty_lanes
+from .lanes import WIDE, WIDTH, empty_lanes
 
 MOST_ENTRIES = 8_000_000  # of the factor; each takes 128 bytes in each thread
 
@@ -119,13 +119,17 @@ class Elimination:
         other.values[self.side] = side
         return other
 
+    def recipe(self, keep: bool = True) -> tuple[Array, ...]:
+        """The leading arguments of `kernels.factorise`. Unless the factor is kept, blocks share their space."""
+        start = self.ptr[:-1] if keep else self.reused
+        return (self.ptr, self.row, start, self.signs, self.stages, *self.assembly, self.values)
+
     def _factorise(self, chunks: Array, keep: bool, counted: int = 0) -> tuple[Array, Array]:
         size = int(self.ptr[-1]) if keep else self.reused_size
         if len(getattr(self.space, "work", ())) < size:
             self.space.work = empty_lanes(size)
-        start, results = self.ptr[:-1] if keep else self.reused, np.empty((len(chunks), 2, WIDTH))
-        pattern = (self.ptr, self.row, start, self.signs, self.stages)
-        kernels.factorise(*pattern, *self.assembly, self.values, chunks, self.space.work, counted, results)
+        results = np.empty((len(chunks), 2, WIDTH))
+        kernels.factorise(*self.recipe(keep), chunks, self.space.work, counted, results, WIDE)
         return self.space.work, results
 
     def evaluate(self, coefficients: Array, counted: int | None = None) -> tuple[Array, Array]:
@@ -149,13 +153,13 @@ class Elimination:
             count = min(WIDTH, right.shape[1] - start)
             x[:, count:] = x[-1] = 0
             x[:-1, :count] = right[self.order, start : start + count]
-            kernels.substitute(self.ptr, self.row, work, x)
+            kernels.substitute(self.ptr, self.row, work, x, WIDE)
             result[:, start : start + count] = x[self.position[:-1], :count]
         return result
 
     def _invert(self, chunk: Array) -> Array:
         work = self._factorise(chunk[None], True)[0]
-        kernels.invert(self.ptr, self.row, work, empty_lanes(int(np.diff(self.ptr).max())))
+        kernels.invert(self.ptr, self.row, work, empty_lanes(int(np.diff(self.ptr).max())), WIDE)
         return work
 
     def inverse_diagonal(self, coefficients: Array) -> Array:

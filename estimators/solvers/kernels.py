@@ -1,17 +1,15 @@
-"""Compiled loops for a sparse L D L' factorisation without pivoting, `WIDTH` matrices at a time.
+"""Compiled loops for a sparse L D L' factorisation without pivoting, one matrix in each lane.
 
 Column j of the factor has rows `row[ptr[j]:ptr[j + 1]]`, diagonal first, and its numbers begin at
 `work[start[j]]`. The last row is a right-hand side r, so that its pivot comes out as -r' K^-1 r.
 """
 
+from typing import Any
+
 import numpy as np
-from numba import njit
 
 from ...models.common.arrays import Array
-from .lanes import WIDTH, load, splat, sqrt, store
-
-compiled = njit(cache=True, nogil=True, error_model="numpy")
-inlined = njit(inline="always", error_model="numpy")
+from .lanes import Width, compiled, inlined, lanes, splat, sqrt
 
 
 @compiled
@@ -40,52 +38,52 @@ def trace_pattern(first: Array, column: Array, parent: Array, seen: Array, curso
 
 
 @inlined
-def _eliminate(ptr: Array, row: Array, start: Array, work: Array, j: int) -> None:
+def _eliminate(ptr: Array, row: Array, start: Array, work: Any, j: int) -> None:
     """Subtract column j's outer product from the later columns, and divide it by its pivot."""
     p, count, base = ptr[j], ptr[j + 1] - ptr[j], start[j]
-    inverse = splat(1.0) / load(work, base)
+    inverse = 1.0 / work[base]
     for a in range(1, count):
         k = row[p + a]
-        ratio, q, shift = load(work, base + a) * inverse, ptr[k], start[k] - ptr[k]
+        ratio, q, shift = (work[base + a] * inverse, ptr[k], start[k] - ptr[k])
         gaps = ptr[k + 1] - q > count - a
         for b in range(a, count):
             while gaps and row[np.uintp(q)] != row[np.uintp(p + b)]:
                 q += 1
-            store(work, shift + q, load(work, shift + q) - ratio * load(work, base + b))
+            work[shift + q] = work[shift + q] - ratio * work[base + b]
             q += 1
-        store(work, base + a, ratio)
+        work[base + a] = ratio
 
 
 @inlined
-def _eliminate_four(ptr: Array, row: Array, start: Array, work: Array, j: int) -> None:
+def _eliminate_four(ptr: Array, row: Array, start: Array, work: Any, j: int) -> None:
     """The same for four columns with one pattern, in a quarter of the passes over the later columns."""
     p, count = ptr[j], ptr[j + 1] - ptr[j]
     for c in range(3):
         base = start[j + c] - c
         for a in range(c + 1, 4):
-            ratio, shift = load(work, base + a) / load(work, base + c), start[j + a] - a
+            ratio, shift = (work[base + a] / work[base + c], start[j + a] - a)
             for b in range(a, count):
-                store(work, shift + b, load(work, shift + b) - ratio * load(work, base + b))
-            store(work, base + a, ratio)
-    c0, c1, c2, c3, one = start[j], start[j + 1] - 1, start[j + 2] - 2, start[j + 3] - 3, splat(1.0)
-    d0, d1 = one / load(work, c0), one / load(work, c1 + 1)
-    d2, d3 = one / load(work, c2 + 2), one / load(work, c3 + 3)
+                work[shift + b] = work[shift + b] - ratio * work[base + b]
+            work[base + a] = ratio
+    c0, c1, c2, c3 = (start[j], start[j + 1] - 1, start[j + 2] - 2, start[j + 3] - 3)
+    d0, d1 = (1.0 / work[c0], 1.0 / work[c1 + 1])
+    d2, d3 = (1.0 / work[c2 + 2], 1.0 / work[c3 + 3])
     for a in range(4, count):
         k = row[p + a]
-        r0, r1 = load(work, c0 + a) * d0, load(work, c1 + a) * d1
-        r2, r3 = load(work, c2 + a) * d2, load(work, c3 + a) * d3
+        r0, r1 = (work[c0 + a] * d0, work[c1 + a] * d1)
+        r2, r3 = (work[c2 + a] * d2, work[c3 + a] * d3)
         q, shift = ptr[k], start[k] - ptr[k]
         gaps = ptr[k + 1] - q > count - a
         for b in range(a, count):
             while gaps and row[np.uintp(q)] != row[np.uintp(p + b)]:
                 q += 1
-            value = load(work, shift + q) - r0 * load(work, c0 + b) - r1 * load(work, c1 + b)
-            store(work, shift + q, value - r2 * load(work, c2 + b) - r3 * load(work, c3 + b))
+            value = work[shift + q] - r0 * work[c0 + b] - r1 * work[c1 + b]
+            work[shift + q] = value - r2 * work[c2 + b] - r3 * work[c3 + b]
             q += 1
-        store(work, c0 + a, r0)
-        store(work, c1 + a, r1)
-        store(work, c2 + a, r2)
-        store(work, c3 + a, r3)
+        work[c0 + a] = r0
+        work[c1 + a] = r1
+        work[c2 + a] = r2
+        work[c3 + a] = r3
 
 
 @compiled
@@ -100,9 +98,10 @@ def factorise(
     which: Array,
     value: Array,
     coefficients: Array,
-    work: Array,
+    factor: Array,
     counted: int,
     results: Array,
+    width: Width,
 ) -> None:
     """For each chunk, assemble sum(value * coefficients[which]) and factorise it.
 
@@ -110,19 +109,19 @@ def factorise(
     cache when it is used. `results[chunk]` gets half the log determinant of the first `counted`
     pivots (NaN if one has the wrong sign) and the last pivot.
     """
-    last = len(signs) - 1
+    last, work = len(signs) - 1, lanes(factor, width)
     for chunk in range(len(coefficients)):
-        terms, result = coefficients[chunk], results[chunk]
-        store(result, 0, splat(0.0))
-        product = splat(1.0)
+        terms, result = lanes(coefficients[chunk], width), lanes(results[chunk], width)
+        result[0] = 0.0
+        product = splat(1.0, width)
         for stage in range(len(stages)):
             for j in range(stages[stage, 0], stages[stage, 1]):
                 for p in range(start[j], start[j] + ptr[j + 1] - ptr[j]):
-                    store(work, p, splat(0.0))
+                    work[p] = 0.0
                 base = start[j]
                 for e in range(np.uintp(first[j]), np.uintp(first[j + 1])):
                     p = base + slot[e]
-                    store(work, p, load(work, p) + splat(value[e]) * load(terms, which[e]))
+                    work[p] = work[p] + value[e] * terms[which[e]]
             j, end = stages[stage, 2], stages[stage, 3]
             while j < end:
                 count = ptr[j + 1] - ptr[j]
@@ -133,53 +132,53 @@ def factorise(
                     _eliminate(ptr, row, start, work, j)
                     j += 1
             for j in range(stages[stage, 2], min(end, counted)):
-                product = product * sqrt(splat(signs[j]) * load(work, start[j]))
+                product = product * sqrt(signs[j] * work[start[j]])
                 if j % 8 == 7 or j == counted - 1:  # logarithms are dear, and eight factors cannot overflow
-                    store(result, 1, product)
-                    for lane in range(WIDTH):
-                        result[0, lane] += np.log(result[1, lane])
-                    product = splat(1.0)
-        store(result, 1, load(work, start[last]))
+                    result[1] = product
+                    for lane in range(len(width)):
+                        results[chunk, 0, lane] += np.log(results[chunk, 1, lane])
+                    product = splat(1.0, width)
+        result[1] = work[start[last]]
 
 
 @compiled
-def substitute(ptr: Array, row: Array, work: Array, x: Array) -> None:
-    """Overwrite x with K^-1 x. Its last row is scratch space."""
-    last = len(ptr) - 2
+def substitute(ptr: Array, row: Array, factor: Array, right: Array, width: Width) -> None:
+    """Overwrite `right` with K^-1 right. Its last row is scratch space."""
+    last, work, x = len(ptr) - 2, lanes(factor, width), lanes(right, width)
     for j in range(last):
-        known = load(x, j)
+        known = x[j]
         for p in range(ptr[j] + 1, ptr[j + 1]):
-            store(x, row[p], load(x, row[p]) - load(work, p) * known)
-    store(x, last, splat(0.0))
+            x[row[p]] = x[row[p]] - work[p] * known
+    x[last] = 0.0
     for j in range(last - 1, -1, -1):
-        total = load(x, j) / load(work, ptr[j])
+        total = x[j] / work[ptr[j]]
         for p in range(ptr[j] + 1, ptr[j + 1]):
-            total = total - load(work, p) * load(x, row[p])
-        store(x, j, total)
+            total = total - work[p] * x[row[p]]
+        x[j] = total
 
 
 @compiled
-def invert(ptr: Array, row: Array, work: Array, column: Array) -> None:
+def invert(ptr: Array, row: Array, factor: Array, scratch: Array, width: Width) -> None:
     """Overwrite the factor with the entries of K^-1 on its pattern (Takahashi's recursion)."""
-    last = len(ptr) - 2
-    store(work, ptr[last], splat(0.0))
+    last, work, column = len(ptr) - 2, lanes(factor, width), lanes(scratch, width)
+    work[ptr[last]] = 0.0
     for j in range(last - 1, -1, -1):
         p, count = ptr[j], ptr[j + 1] - ptr[j]
         for a in range(1, count):
-            store(column, a, load(work, p + a))
-            store(work, p + a, splat(0.0))
-        diagonal = splat(1.0) / load(work, p)
+            column[a] = work[p + a]
+            work[p + a] = 0.0
+        diagonal = 1.0 / work[p]
         for a in range(1, count):
-            q, own = ptr[row[p + a]], load(column, a)
-            total = load(work, p + a) - load(work, q) * own
+            q, own = (ptr[row[p + a]], column[a])
+            total = work[p + a] - work[q] * own
             for b in range(a + 1, count):
                 while row[q] != row[p + b]:
                     q += 1
-                total = total - load(work, q) * load(column, b)
-                store(work, p + b, load(work, p + b) - load(work, q) * own)
-            store(work, p + a, total)
+                total = total - work[q] * column[b]
+                work[p + b] = work[p + b] - work[q] * own
+            work[p + a] = total
             diagonal = diagonal - own * total
-        store(work, p, diagonal)
+        work[p] = diagonal
 
 
 @compiled

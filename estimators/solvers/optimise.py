@@ -12,7 +12,7 @@ Density = Callable[[Array], Array]
 _NUDGE = 1e-5  # for a gradient: small beside any peak's width, and large beside rounding
 _LENGTHS = np.array([2.5, 1.0, 0.3, 0.05])  # of the quasi-Newton step, tried together
 _LONGEST_STEP = 1.5  # in any coordinate, so that a climb stays on its own hill
-_LEAST_GAIN = 0.02  # in log density; a climb only has to reach the top's neighbourhood
+_LEAST_GAIN = 0.1  # in log density; a climb only has to reach the top's neighbourhood
 _SAME_PLACE = 0.4  # a climber this near a higher one, in every coordinate, has joined it
 _MOST_STEPS = 100
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, log_expit, logit
 
-from ...models.common.arrays import Array
+from ...models.common.arrays import Array, lower_triangle
 from ...models.factory.priors import FixedTau, InverseWishart, correlation_root, partial_shapes
 from ...models.factory.system import System
 
@@ -53,7 +53,8 @@ class Space:
 
     def _split(self, index: int, own: Array) -> tuple[Array, Array]:
         size = self.system.groups[index].size
-        own = np.clip(own, -self.limits[self.slices[index]], self.limits[self.slices[index]])
+        limits = self.limits[self.slices[index]]
+        own = np.minimum(np.maximum(own, -limits), limits)
         return np.exp(own[:, :size]) * self.system.scales[index], correlation_root(np.tanh(own[:, size:]), size)
 
     def root(self, index: int, own: Array) -> Array:
@@ -77,7 +78,7 @@ class Space:
         group = self.system.groups[index]
         assert not isinstance(group.prior, FixedTau)
         limits = self.limits[self.slices[index]]
-        sd = np.exp(np.clip(own, -limits, limits)[:, : group.size]) * self.system.scales[index]
+        sd = np.exp(np.minimum(own[:, : group.size], _LOG_SD_LIMIT)) * self.system.scales[index]
         root = self._split(index, own)[1] if isinstance(group.prior, InverseWishart) else None
         angles = np.abs(own[:, group.size :])
         log_slopes = 2 * (np.log(2) - angles - np.log1p(np.exp(-2 * angles)))  # log(1 - tanh^2)
@@ -95,14 +96,14 @@ class Space:
         columns = [np.empty((len(points), 0))]
         for index, own in self.slices.items():
             sd, root = self._split(index, points[:, own])
-            i, j = np.tril_indices(sd.shape[1], -1)
+            i, j = lower_triangle(sd.shape[1])
             columns += [sd, (root[:, i] * root[:, j]).sum(axis=2)]
         return np.column_stack([*columns, *self.unpack(points).values.values()])
 
     def group_coordinates(self, index: int, root: Array) -> Array:
         """The inverse of `root`."""
         left = np.sqrt(np.cumsum(root[:, :, ::-1] ** 2, axis=2)[:, :, ::-1])
-        i, j = np.tril_indices(root.shape[1], -1)
+        i, j = lower_triangle(root.shape[1])
         with np.errstate(divide="ignore"):
             angles = np.clip(np.arctanh(root[:, i, j] / left[:, i, j]), -_ATANH_LIMIT, _ATANH_LIMIT)
             return np.hstack([np.log(left[:, :, 0] / self.system.scales[index]), angles])
@@ -113,7 +114,7 @@ class Space:
         for index, own in self.slices.items():
             size = self.system.groups[index].size
             correlation = np.tile(np.eye(size) * (1 + 1e-13), (len(natural), 1, 1))
-            i, j = np.tril_indices(size, -1)
+            i, j = lower_triangle(size)
             correlation[:, i, j] = correlation[:, j, i] = natural[:, own][:, size:]
             root = natural[:, own][:, :size, None] * np.linalg.cholesky(correlation)
             points[:, own] = self.group_coordinates(index, root)

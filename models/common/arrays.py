@@ -1,6 +1,7 @@
 """Array types, and the square root of a covariance matrix taken block by block."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -102,3 +103,10 @@ def eigenvectors(matrix: Sparse) -> tuple[Sparse, Array, Array]:
         data.append(vectors.ravel())
     where = (np.concatenate(rows), np.concatenate(columns))
     return sparse.csc_array((np.concatenate(data), where), shape=matrix.shape), values, largest
+
+
+@cache
+def lower_triangle(size: int) -> tuple[Array, Array]:
+    """The rows and columns of the entries below the diagonal. NumPy's function is slow for an inner loop."""
+    rows, columns = np.tril_indices(size, -1)
+    return rows, columns

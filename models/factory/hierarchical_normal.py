@@ -1,13 +1,14 @@
 """The factory that every model comes from."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..common.errors import InputError
+from ..common.errors import InputError, names
 from .assembly import Assembly
 from .effects import Effect, Fixed
 from .from_matrices import MatrixGroup, model_from_matrices
@@ -20,17 +21,24 @@ from .transforms import Transform
 if TYPE_CHECKING:
     import pymc
 
-_check_later: ContextVar[bool] = ContextVar("check_later", default=False)
+
+@dataclass(frozen=True)
+class Caller:
+    """What whoever runs a model file asks of the models that it makes. The file itself passes nothing on."""
+
+    checks_posterior: bool = False  # itself, after changing the prior
+    check_size: Callable[[int], object] = int  # raises if a fit could not hold so many values
+
+    @contextmanager
+    def building(self) -> Iterator[None]:
+        token = _caller.set(self)
+        try:
+            yield
+        finally:
+            _caller.reset(token)
 
 
-@contextmanager
-def checked_by_caller() -> Iterator[None]:
-    """Models made in this block are not checked for a posterior, because the caller will change their prior."""
-    token = _check_later.set(True)
-    try:
-        yield
-    finally:
-        _check_later.reset(token)
+_caller: ContextVar[Caller] = ContextVar("caller", default=Caller())  # noqa: B039
 
 
 class HierarchicalNormal(Model):
@@ -68,6 +76,7 @@ class HierarchicalNormal(Model):
         _expect(effects, (Fixed, Effect), "effects")
         _expect(sources, (Source,), "sources")
         _expect(targets, (Combination, Aggregate, Change, Measured), "targets")
+        _caller.get().check_size(len(domains) * len(names(components)))
         assembly = Assembly(domains, keys, components, within, Transform.named(transform, percent))
         super().__init__(**vars(_checked(assembly.model(effects, sources, covariances, targets, prior))))
 
@@ -102,7 +111,7 @@ class Assembled(HierarchicalNormal):
 
 
 def _checked(model: Model) -> Model:
-    return model if _check_later.get() else model.checked()
+    return model if _caller.get().checks_posterior else model.checked()
 
 
 def _expect(items: Sequence[Any], kinds: tuple[type, ...], what: str) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array
+from ..common.arrays import Array, lower_triangle
 from ..common.errors import InputError, choose
 
 
@@ -183,18 +183,19 @@ Prior = PowerPrior | HalfT | InverseWishart | FixedTau
 
 def partial_shapes(size: int, eta: float) -> Array:
     """Under LKJ(eta), each canonical partial correlation is 2 Beta(b, b) - 1. These are the b."""
-    return eta + (size - 2 - np.tril_indices(size, -1)[1]) / 2
+    return eta + (size - 2 - lower_triangle(size)[1]) / 2
 
 
-def correlation_root(partial: Any, size: int, xp: Any = np) -> Any:
+def correlation_root(partial: Array, size: int) -> Array:
     """The Cholesky factor of R from its canonical partial correlations, listed row by row."""
-    places = np.zeros((size * (size - 1) // 2, size, size))
-    places[(np.arange(len(places)), *np.tril_indices(size, -1))] = 1
-
-    z = partial[..., None, None]
-    # Each entry takes its share of the variance that the entries before it in its row have left.
-    left = (xp.log((1 - z) * (1 + z)) * (np.cumsum(places, axis=2) - places)).sum(axis=-3)
-    return ((z * places).sum(axis=-3) + np.eye(size)) * xp.exp(left / 2)
+    root, entries = np.zeros((*partial.shape[:-1], size, size)), iter(np.moveaxis(partial, -1, 0))
+    for i in range(size):
+        left: Any = 1.0  # each entry takes its share of the length that those before it have left
+        for j in range(i):
+            z = next(entries)
+            root[..., i, j], left = z * left, left * np.sqrt((1 - z) * (1 + z))
+        root[..., i, i] = left
+    return root
 
 
 def parse_prior(text: str) -> Prior:

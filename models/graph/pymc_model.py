@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 from ..common.arrays import Array
 from ..common.errors import InputError
 from ..factory.model import COEFFICIENTS, Model
-from ..factory.priors import FixedTau, HalfT, InverseWishart, PowerPrior, correlation_root, partial_shapes
+from ..factory.priors import FixedTau, HalfT, InverseWishart, PowerPrior, partial_shapes
 from ..factory.system import Group, System
 from ..structures.factors import Identity
 from .pymc_effects import (
@@ -162,7 +162,7 @@ def _covariance_prior(group: Group, scale: Any) -> tuple[Any, Any]:
     if size > 1:
         shape = partial_shapes(size, eta)
         partial = 2 * pm.Beta(f"{group.name}_partial", shape, shape, **_axes({f"{group.name}_pair": len(shape)})) - 1
-        root, logdet = correlation_root(partial, size, pt), pt.log1p(-(partial**2)).sum()
+        root, logdet = _correlation_root(partial, size), pt.log1p(-(partial**2)).sum()
     if isinstance(prior, InverseWishart):
         pm.Potential(f"{group.name}_prior", prior.log_density(size, ratio * scale, root, logdet, pt))
     elif isinstance(prior, PowerPrior) and prior.exponents(size)[0] != -size / 2:  # its power of |R| is in eta already
@@ -189,3 +189,11 @@ def _report(model: Model, outputs: Any) -> None:
     if model.coefficients:
         built.add_coord("coefficient", model.coefficients)
         pm.Deterministic(COEFFICIENTS, outputs[model.coefficient_outputs], dims="coefficient")
+
+
+def _correlation_root(partial: Any, size: int) -> Any:
+    places = np.zeros((size * (size - 1) // 2, size, size))
+    places[(np.arange(len(places)), *np.tril_indices(size, -1))] = 1
+    z = partial[..., None, None]
+    left = (pt.log((1 - z) * (1 + z)) * (np.cumsum(places, axis=2) - places)).sum(axis=-3)
+    return ((z * places).sum(axis=-3) + np.eye(size)) * pt.exp(left / 2)

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..common.arrays import Array, Sparse, csr, decompose, diagonal, identity, row_products
+from ..common.arrays import Array, Sparse, csr, diagonal, identity, row_products
 from .factors import Factor, Identity, Unknown, Values, colour, noise_size
+
+_NEGLIGIBLE = 1e-7  # of the largest singular value, so 1e-14 of the largest variance
 
 
 @dataclass
@@ -113,5 +115,13 @@ def merged(terms: Sequence[Term]) -> tuple[Term, ...]:
     if len(constant) == 1 and not first.centred and first.size <= first.loading.shape[0]:
         return tuple(terms)
     roots = [term.root({}) for term in constant]
-    whole = Term.of(decompose(sum(root @ root.T for root in roots)).root)
+    whole = Term.of(_narrowest_root(np.hstack(roots)))
     return (whole, *(term for term in terms if term.unknowns))
+
+
+def _narrowest_root(root: Array) -> Array:
+    """Another root of root root', with as many columns as its rank. It is triangular, which halves the work with it."""
+    lengths = np.linalg.norm(root, axis=1, keepdims=True)
+    left, values, _ = np.linalg.svd(root / np.where(lengths > 0, lengths, 1), full_matrices=False)
+    kept = values > _NEGLIGIBLE * values[0]
+    return lengths * np.transpose(np.linalg.qr((left[:, kept] * values[kept]).T, mode="r"))

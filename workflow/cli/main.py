@@ -15,6 +15,8 @@ import typer
 from ..fitting import compare_models, compare_samplers
 from ..fitting.fitted import REPORT, Fit, load
 from ..fitting.model_files import BUILT_IN, ModelFile
+from ..fitting.recipe import Inputs, check_table_size
+from ..fitting.sampling import Sampling
 from ..fitting.sampling import fit as fit_model
 from ..keywords import grouped
 from ..models.common.errors import InputError, choose, listing, note
@@ -94,6 +96,8 @@ def fit(
         raise InputError("--scheduler spreads many fits over a cluster, so it needs --by.")
     check_folder(out, ["estimates.csv", "components.csv", "posterior.nc", *([] if no_report else [REPORT])])
     ModelFile.find(model)
+    if by is None:
+        check_table_size(model, tables, Inputs(**inputs.keywords()), Sampling(**asdict(sampling)).settings(sampler))
     keywords = {**inputs.keywords(), **asdict(sampling), **summary.keywords(decisions.target), "sampler": sampler}
     with progress_bar() as progress:
         frames = inputs.tables(tables)

@@ -53,7 +53,7 @@ def compare(
     if len(set(names(samplers))) < 2:
         raise InputError("Name at least two samplers to compare.")
     settings = {name: replace(sampling, seed=sampling.seed + k).settings(name) for k, name in enumerate(samplers)}
-    built, rows, first = prepare(model, tables, inputs)[0], [], None
+    built, rows, first = prepare(model, tables, inputs, settings[samplers[0]])[0], [], None
     for name, own in settings.items():
         samples = SAMPLERS[name](built, own)
         found = samples.judge(own.cores)

@@ -1,19 +1,21 @@
 """From a model's name or file, its tables and its options, to the model."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
+from ..estimators.samplers.base import Settings, affordable_draws
 from ..keywords import grouped
 from ..models.common.columns import origin
 from ..models.common.errors import InputError, listing, names, nearest
-from ..models.factory.hierarchical_normal import checked_by_caller
+from ..models.factory.hierarchical_normal import Caller
 from ..models.factory.model import Model
 from ..models.factory.priors import Prior, parse_prior
-from ..tables.reader import announce, load_table, with_own_origin, without_rows
+from ..tables.reader import announce, least_rows, load_table, with_own_origin, without_rows
 from ..tables.roles import assign_roles
 from .model_files import BUILT_IN, ModelFile
 
@@ -58,13 +60,12 @@ class Recipe:
         prior = parse_prior(inputs.prior) if isinstance(inputs.prior, str) else inputs.prior
         return cls(file, assign_roles(frames, inputs.columns or {}), options, prior, record)
 
-    def build(self) -> Model:
+    def build(self, settings: Settings | None = None) -> Model:
+        """Given a sampler's settings, a model too large for them is refused before its matrices are made."""
         tables = [with_own_origin(table) for table in self.tables]
-        if self.prior is None:
+        with Caller(checks_posterior=self.prior is not None, check_size=_size_check(settings)).building():
             model = self.file.build(tables, self.options)
-        else:
-            with checked_by_caller():
-                model = self.file.build(tables, self.options)
+        if self.prior is not None:
             model = model.with_prior(self.prior).checked()
         used = set().union(*(origin(table).used for table in tables))
         # A user's own file may read a column with plain pandas, which leaves no record.
@@ -103,14 +104,27 @@ def _recorded(value: Any) -> Any:
     return value if isinstance(value, str | int | float | None) else str(value)
 
 
-def prepare(model: Any, tables: Sequence[Any], inputs: Inputs) -> tuple[Model, dict[str, Any]]:
+def _size_check(settings: Settings | None) -> Callable[[int], object]:
+    return int if settings is None else partial(affordable_draws, settings=settings)
+
+
+def check_table_size(model: Any, tables: Sequence[Any], inputs: Inputs, settings: Settings | None) -> None:
+    """Refuse before reading. A built-in model has a domain for each row of its first table; a file may have fewer."""
+    if isinstance(model, str) and model in BUILT_IN and tables and not inputs.drop_rows:
+        _size_check(settings)(least_rows(tables[0]))
+
+
+def prepare(
+    model: Any, tables: Sequence[Any], inputs: Inputs, settings: Settings | None = None
+) -> tuple[Model, dict[str, Any]]:
     """The model, and the fields of a `Run` that describe it."""
     if isinstance(model, Model):
         if given := [name for name, value in {"tables": tables, **vars(inputs)}.items() if value]:
             raise InputError(f"The model is already built, so it takes no {', '.join(given)}.")
         return model, {"model": "model"}
+    check_table_size(model, tables, inputs, settings)
     recipe = Recipe.read(model, tables, inputs)
-    return recipe.build(), recipe.describe()
+    return recipe.build(settings), recipe.describe()
 
 
 @grouped

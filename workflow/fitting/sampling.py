@@ -132,7 +132,7 @@ def fit(
     """
     settings = sampling.settings(sampler)
     with collect_notes(echo=True) as notes:
-        built, described = prepare(model, tables, inputs)
+        built, described = prepare(model, tables, inputs, settings)
         built, reporting = revise(built, choices)
     result = sample(built, sampler, settings, reporting, {**described, "notes": notes})
     if not result.converged:

@@ -111,7 +111,7 @@ def calibrate(
         raise InputError(f"Calibration needs at least {2 * KEPT} draws over all the chains.")
     if out is not None:
         check_folder(Path(out), ["calibration.csv", "calibration_ranks.csv", "failures.csv", "calibration.png"])
-    built = prepare(model, tables, inputs)[0]
+    built = prepare(model, tables, inputs, settings)[0]
     prior_point(Marginal(built.system).space, np.random.default_rng(0))  # refuses an improper prior
     key = fingerprint("calibration", digest(built), sampler, sampling.key())
     job = _Replicate(built, sampler, portable(settings))

@@ -60,7 +60,7 @@ class _GroupFit:
             column = find_column(table, self.by)
             tables.append(table if column is None else with_own_origin(table[row_labels(table, [column]) == label]))
         with collect_notes() as notes:
-            model = replace(self.recipe, tables=tables).build()
+            model = replace(self.recipe, tables=tables).build(self.settings)
             model, reporting = revise(model, self.choices)
         described = {**self.recipe.describe(), "notes": notes}
         described["options"] = {**described["options"], "by": self.by, "group": label}

@@ -187,7 +187,7 @@ def study(
         raise InputError("tails must be above 2, so that the variance exists, and error_scale must be positive.")
     if out is not None:
         check_folder(Path(out), ["study.csv", "truth.csv", "failures.csv", "study.png"])
-    built = prepare(model, tables, inputs)[0]
+    built = prepare(model, tables, inputs, settings)[0]
     built, reporting = revise(built, Choices(level, thresholds))
     first = sample(built, "collapsed", replace(settings, draws=None, tune=None), reporting, {"model": ""})
     name = other_estimators.linear_target(first, target, "A study").name

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,8 @@ _TOTAL = re.compile(
     r"\w+s)?|sum|overall|average|nation(al|wide)?( average)?"
     r"|united states|u\.s\.a?\.?|usa?"
 )
+_DATA_LINE = re.compile(rb"[,;|\t].*[0-9]")
+_MOST_OTHER_LINES = 1000  # of titles, notes and repeated headers
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,26 @@ def load_table(source: Any, options: ReadOptions = ReadOptions()) -> pd.DataFram
     table = parse_columns(table.set_axis(index), found, options.decimal, delimiter, typed)
     table.attrs = {"composae": found}
     return table
+
+
+def least_rows(source: Any) -> int:
+    """A lower bound on a table's rows, found without parsing it. Zero where there is no quick way to one."""
+    if not isinstance(source, str | os.PathLike):
+        return len(source) if hasattr(source, "__len__") else 0
+    path = Path(source)
+    if not path.is_file() or path.stat().st_size > MOST_BYTES:
+        return 0
+    with path.open("rb") as stream:
+        kind = _kind(path, stream.read(32))
+        if kind == "text":
+            lines = sum(1 for line in stream if _DATA_LINE.search(line) and line.count(b'"') % 2 == 0)
+            return max(lines - _MOST_OTHER_LINES, 0)
+    if kind == "Parquet":
+        import pyarrow.parquet
+
+        with suppress(OSError, ValueError):  # reading the file will name the damage
+            return int(pyarrow.parquet.read_metadata(path).num_rows)
+    return 0
 
 
 def with_own_origin(table: pd.DataFrame) -> pd.DataFrame:

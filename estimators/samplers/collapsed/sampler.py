@@ -6,11 +6,13 @@ that the proposal covers badly.
 """
 
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ....models.common.arrays import Array
+from ....models.common.errors import note
 from ....models.factory.model import Model
 from ...solvers.lanes import WIDTH
 from ...solvers.marginal import Marginal
@@ -18,6 +20,7 @@ from ...solvers.parameters import Space
 from ...threads import threads
 from ..base import Samples, Settings, storage
 from ..diagnostics import LEAST_ESS, diagnose
+from ..gibbs.sampler import sample_gibbs
 from .adaptation import Adaptation
 
 MOST_ATTEMPTS = 5
@@ -29,6 +32,12 @@ _WALKS = (1, 4, 16, 32, 32)  # after each stretch, by attempt: a failed run sugg
 _STRICT_R_HAT = 1.007  # these margins let the targets, which follow the parameters, pass as well
 _ESS_MARGIN = 1.25
 _ESS_SHARES = (0.25, 0.7)  # of the draws: the least that is always asked for, and the most that can be
+_MOST_PARAMETERS = 30  # a proposal's efficiency falls geometrically with their number; seven outcomes have 28
+_LEAST_ACCEPTANCE = 0.02  # below it even the most thinning leaves the draws correlated
+
+
+class _NoGoodProposal(Exception):
+    pass
 
 
 def _thinning(acceptance: float) -> int:
@@ -47,8 +56,12 @@ def _sample_variances(
     marginal: Marginal, draws: int, settings: Settings, rng: np.random.Generator
 ) -> tuple[Array, dict[str, Any]]:
     """The kept points, and how they were got. A run that has not converged becomes further warm-up."""
+    if marginal.space.size > _MOST_PARAMETERS:
+        raise _NoGoodProposal
     adaptation = Adaptation(marginal, rng)
     chains = adaptation.warm_up(settings, draws)
+    if not adaptation.acceptance > _LEAST_ACCEPTANCE:
+        raise _NoGoodProposal
     thin = _thinning(adaptation.acceptance)
     for attempt, walks in enumerate(_WALKS, 1):
         chains.run(adaptation.proposal, _BURN_IN, thin, 0, settings.progress)
@@ -84,7 +97,10 @@ def sample_collapsed(model: Model, settings: Settings) -> Samples:
         marginal = Marginal(model.system, mapper)
         points, details = np.empty((settings.chains * draws, 0)), dict[str, Any]()
         if marginal.space.size:
-            points, details = _sample_variances(marginal, draws, settings, rng)
+            try:
+                points, details = _sample_variances(marginal, draws, settings, rng)
+            except _NoGoodProposal:
+                return _hand_over(model, marginal.space.size, settings)
         outputs = draw_outputs(marginal, points, dtype, settings, rng)
     return Samples(
         marginal.space.natural(points).reshape(settings.chains, draws, marginal.space.size),
@@ -92,3 +108,13 @@ def sample_collapsed(model: Model, settings: Settings) -> Samples:
         time.perf_counter() - began,
         details={"solver": marginal.solver.name, **details},
     )
+
+
+def _hand_over(model: Model, parameters: int, settings: Settings) -> Samples:
+    note(
+        f"No proposal fits the posterior of this model's {parameters} variance parameters well enough for the "
+        "collapsed sampler, so the Gibbs sampler was used. It samples the same posterior."
+    )
+    samples = sample_gibbs(model, replace(settings, tune=None))
+    samples.details["sampler"] = "gibbs"
+    return samples

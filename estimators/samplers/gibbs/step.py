@@ -13,8 +13,9 @@ from ....models.common.arrays import Array
 from ....models.common.errors import InputError, listing
 from ....models.graph.pymc_model import latent_name
 from ....models.structures.factors import Identity
+from ...solvers.marginal import Marginal
 from ...solvers.pieces import mix
-from .kernel import GibbsKernel, State
+from .kernel import GibbsKernel, starting_points
 
 
 @dataclass_state
@@ -72,11 +73,11 @@ class GibbsStep(BlockedStep):
 
     def step(self, point: dict[str, Array]) -> tuple[dict[str, Array], list[dict[str, Any]]]:
         if self.kernel is None:
-            self.kernel = GibbsKernel(self.system, self.interweave)
+            self.kernel = GibbsKernel(Marginal(self.system), self.interweave)
         # PyMC starts every chain of a custom step at the same point, which would blunt R-hat.
-        points = self._read(point) if self.started else self.kernel.start(1, self.rng)
+        points = self._read(point) if self.started else starting_points(self.kernel.marginal, 1, self.rng)
         self.started = True
-        values = self._write(self.kernel, self.kernel.sweep(points, self.rng))
+        values = self._write(self.kernel, next(self.kernel.run(points, 1, 1, self.rng))[0][:, 0])
         return {**point, **{self.names[name]: value for name, value in values.items()}}, [{}]
 
     def _layout(self) -> list[tuple[str, int, float]]:
@@ -93,13 +94,15 @@ class GibbsStep(BlockedStep):
         parts = [np.ravel(point[self.names[name]]) / ratio for name, _, ratio in self._layout()]
         return np.concatenate([np.empty(0), *parts])[None]
 
-    def _write(self, kernel: GibbsKernel, state: State) -> dict[str, Array]:
+    def _write(self, kernel: GibbsKernel, points: Array) -> dict[str, Array]:
         values, start = {}, 0
         for name, length, ratio in self._layout():
-            value = state.points[0, start : start + length] * ratio
+            value = points[0, start : start + length] * ratio
             values[name], start = value.reshape(()) if name.endswith("_position") else value, start + length
-        parameters, position = (kernel.space.unpack(state.points), dict.fromkeys(range(len(self.system.groups)), 0))
-        for (index, term), effect in zip(kernel.terms, state.effects, strict=True):
+        parameters, position = (kernel.space.unpack(points), dict.fromkeys(range(len(self.system.groups)), 0))
+        terms = [(index, term) for index, group in enumerate(kernel.system.groups) for term in group.terms]
+        for (index, term), places in zip(terms, kernel.stack.places, strict=True):
+            effect = kernel.state.x[places, :1]
             white = mix(np.linalg.pinv(parameters.roots[index]), effect)[:, :, 0]
             after = term.size
             for factor in term.factors:
@@ -110,5 +113,5 @@ class GibbsStep(BlockedStep):
             values[latent_name(self.system.groups[index], position[index])] = white
             position[index] += 1
         if self.system.flat.names:
-            values["flat_raw"] = state.flat[:, 0] / self.flat_scale
+            values["flat_raw"] = kernel.state.flat[:, 0] / self.flat_scale
         return values

@@ -4,7 +4,8 @@ from montecarlo import assert_mean
 from scipy import stats
 
 import composae as ca
-from composae.estimators.samplers.gibbs.kernel import GibbsKernel, State
+from composae.estimators.samplers.gibbs.kernel import GibbsKernel
+from composae.estimators.samplers.gibbs.sweep import State
 
 
 def geweke(prior, start, keep, interweave, replicates=1500, rounds=3):

@@ -93,3 +93,17 @@ def test_too_large_a_request_is_refused_before_sampling():
     effects = [ca.Fixed(), ca.Effect("map", ca.SAR("ward", chain))]
     with pytest.raises(ca.InputError, match="needs dense matrices, because.*limited to 5,000"):
         ca.fit(ca.HierarchicalNormal(exact, "value", effects, [ca.Source(exact, "reported", "value")], keys="ward"))
+
+
+def test_too_large_a_table_is_refused_before_it_is_read_or_built(tmp_path, monkeypatch):
+    table = simulate.areas(3000)[0]
+    table.to_csv(tmp_path / "areas.csv", index=False)
+    table.to_parquet(tmp_path / "areas.parquet")
+    monkeypatch.setattr("composae.estimators.samplers.base.STORED_BYTES", 4e6)
+    monkeypatch.setattr("composae.models.factory.hierarchical_normal.Assembly", None)
+    with pytest.raises(ca.InputError, match="3,000 values or more.*--by"):
+        ca.fit(lambda areas: on_areas(ca.Fixed(), table=areas), table)
+    monkeypatch.setattr("composae.fitting.recipe.load_table", None)
+    for source in (table, *tmp_path.iterdir()):
+        with pytest.raises(ca.InputError, match="values or more.*--by"):
+            ca.fit("fay-herriot", source)
