@@ -6,6 +6,7 @@ from scipy.special import logit
 from ..models.common.arrays import Array
 from ..models.common.errors import InputError
 from ..models.factory.priors import HalfT, InverseWishart
+from ..models.factory.pymc_prior import PyMCPrior
 from ..models.factory.system import System
 from .solvers.parameters import Parameters, Space
 
@@ -46,7 +47,7 @@ def prior_point(space: Space, rng: np.random.Generator) -> Array:
     point = logit(rng.random((1, space.size)))
     for index, own in space.slices.items():
         group = space.system.groups[index]
-        if not isinstance(group.prior, HalfT | InverseWishart):
+        if not isinstance(group.prior, HalfT | InverseWishart | PyMCPrior):
             raise InputError(
                 f"Effect '{group.name}' has an improper prior, which cannot be drawn from. Give a proper one, "
                 "such as --prior 'half-normal(SCALE)'."

@@ -10,6 +10,7 @@ from ...models.common.arrays import Array
 from ...models.common.errors import InputError
 from ...models.factory.system import System
 from ..from_draws.summaries import ROUNDING
+from ..solvers.marginal import SERIOUS_MASS, Marginal
 from .diagnostics import Diagnostics, diagnose
 
 Progress = Callable[[str, int, int], None]  # stage, done, and total or 0 if that is not known
@@ -17,6 +18,7 @@ Progress = Callable[[str, int, int], None]  # stage, done, and total or 0 if tha
 DEFAULT_DRAWS = 1000
 LEAST_DRAWS = 200
 STORED_BYTES = 1.4e9
+_WIDEST_START = 1.5  # from the mode, in any coordinate; further down a ridge, warm-up would be spent climbing back
 
 
 def silent(stage: str, done: int, total: int) -> None:
@@ -42,6 +44,7 @@ class Samples:
     seconds: float  # of warm-up and sampling, without compilation
     stats: dict[str, Array] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
+    added: dict[str, Array] = field(default_factory=dict)  # an extension's own variables, (chains, draws, ...)
 
     def varying(self) -> Array:
         return varies(self.outputs)
@@ -107,3 +110,11 @@ def affordable_draws(values: int, settings: Settings, itemsize: int = 4) -> int:
             "draws a chain. Ask for fewer draws or chains, or fit the table in parts with --by."
         )
     return most
+
+
+def starting_points(marginal: Marginal, chains: int, rng: np.random.Generator) -> Array:
+    """Starting points around each of the posterior's modes in turn, more dispersed than the posterior."""
+    modes = [mode for mode in marginal.modes if mode.mass > SERIOUS_MASS]
+    chosen = [modes[k % len(modes)] for k in rng.integers(len(modes)) + np.arange(chains)]
+    reaches = np.array([np.minimum(2 * np.sqrt(np.diag(mode.covariance)), _WIDEST_START) for mode in chosen])
+    return np.array([mode.point for mode in chosen]) + reaches * rng.uniform(-1, 1, reaches.shape)

@@ -1,13 +1,12 @@
-"""NUTS on the PyMC model, through nutpie.
+"""NUTS on the PyMC model's joint posterior, through nutpie.
 
-The finest effect is standardised on its conditional posterior. Each other one is centred as far as the
-data determine it. That is judged at the low end of the
-plausible variances, where centring too much would leave a funnel.
+The solver only chooses where the chains start and how far each effect is centred. Neither changes the posterior.
 """
 
 import time
 import warnings
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,54 +14,105 @@ import nutpie
 from arviz_base import convert_to_datatree
 
 from ...models.common.arrays import Array
+from ...models.common.errors import InputError, listing
 from ...models.factory.model import Model
-from ...models.factory.system import System
-from ...models.graph.pymc_model import build_pymc, data_values
+from ...models.graph.batches import Batch
+from ...models.graph.pymc_model import MEASUREMENTS, OUTPUTS, PARAMETERS, build_for_nuts
+from ...models.graph.standardised import Pilot, data_values
+from ...models.graph.variances import rough_scales, unconstrained_values
 from ..solvers.marginal import Marginal
 from ..threads import threads
-from .base import STORED_BYTES, Samples, Settings, storage
+from .base import STORED_BYTES, Samples, Settings, starting_points, storage
 
 MOST_DOUBLINGS = 2
-TARGET_ACCEPT = 0.95
-_STATS = {"diverging": "diverging", "energy": "energy", "depth": "tree_depth", "n_steps": "n_steps"}
+DEFAULT_TUNE = 500
+TARGET_ACCEPT = 0.9
+_STATS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "depth": "tree_depth",
+    "n_steps": "n_steps",
+    "logp": "lp",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+}
+_PILOT_DRAWS = 256  # of the effects, for variances good to 9%
 
 
-def centring(system: System) -> list[Array]:
-    """For each standardised effect, the share of its prior variance that the data remove."""
-    marginal = Marginal(system)
-    mode = marginal.modes[0]
-    low = mode.point - 2.5 * np.sqrt(np.diag(mode.covariance)) * marginal.space.is_sd
-    latent = marginal.solver.draw(marginal.space.unpack(np.tile(low, (256, 1))), np.random.default_rng(0)).latent
-    terms = [term for group in system.groups for term in group.terms]
-    exact = system.noise.null.shape[0]  # then conditioning has absorbed what the data determine
-    shares = [np.clip(1 - w.var(axis=2), 0, 1) * (not exact) for w in latent]
-    return [share * (share > 0.2) * term.white for share, term in zip(shares, terms, strict=True)]
+def _pilot(marginal: Marginal) -> Pilot:
+    parameters = marginal.space.unpack(np.tile(marginal.modes[0].point, (_PILOT_DRAWS, 1)))
+    roots = [root[0] for root, group in zip(parameters.roots, marginal.system.groups, strict=True) for _ in group.terms]
+    return list(zip(roots, marginal.solver.draw(parameters, np.random.default_rng(0)).latent, strict=True))
+
+
+@dataclass
+class Compiled:
+    sampler: Any  # nutpie's
+    batches: list[Batch]
+    vectors: list[list[int]]
+    places: dict[str, Array]  # of each free variable, in the vector that NUTS moves
+    added: list[str]  # the variables of an extension
+    seconds: float
+
+
+def compile_model(model: Model) -> Compiled:
+    began = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # PyTensor's remarks on BLAS and on Numba's cache
+        built = build_for_nuts(model)
+        if discrete := [rv.name for rv in built.free_RVs if "float" not in rv.dtype]:
+            raise InputError(f"NUTS cannot sample the discrete variables {listing(discrete)}. Sum them out.")
+        added = [v.name for v in built.free_RVs + built.deterministics if v.name not in built.composae.variables]
+        sampler = nutpie.compile_pymc_model(built, var_names=[PARAMETERS, OUTPUTS, *added])
+    slices = dict(zip(*sampler.shape_info[:2], strict=True))
+    positions = {rv.name: np.arange(sampler.n_dim)[slices[built.rvs_to_values[rv].name]] for rv in built.free_RVs}
+    shared = {
+        name: positions[vector][own] for name, (vector, own) in built.composae.places.items() if vector in positions
+    }
+    return Compiled(
+        sampler, built.composae.batches, built.composae.vectors, positions | shared, added, time.perf_counter() - began
+    )
+
+
+def _for_these_data(compiled: Compiled, marginal: Marginal) -> Any:
+    """nutpie's sampler with these measurements, and with its chains starting around the posterior's modes."""
+    sampler, system = compiled.sampler, marginal.system
+    data = data_values(system, compiled.batches, _pilot(marginal)) | rough_scales(system, compiled.vectors)
+    for name, value in {MEASUREMENTS: system.y, **data}.items():
+        with suppress(KeyError):  # the compiled graph keeps only the data that it uses
+            sampler = sampler.with_data(**{name: value})
+
+    def start(seed: int) -> Array:
+        vector = compiled.sampler.initial_point_func(seed)
+        point = starting_points(marginal, 1, np.random.default_rng(seed))
+        roots = [root[0] for root in marginal.space.unpack(point).roots]
+        for name, value in unconstrained_values(system, point[0], roots, compiled.vectors).items():
+            vector[compiled.places[name]] = value
+        return vector
+
+    return replace(sampler, initial_point_func=start)
 
 
 def sample_nuts(model: Model, settings: Settings) -> Samples:
     """Until it converges, the run is repeated at twice the length."""
-    system, (draws, _) = model.system.merged(), storage(model.system, settings)
-    names = [parameter.variable for parameter in system.parameters]
+    system, (draws, _) = model.system, storage(model.system, settings)
     if "nuts" not in system.cache:
         settings.progress("Compiling", 0, 0)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # PyTensor's remarks on BLAS and on Numba's cache
-            system.cache["nuts"] = nutpie.compile_pymc_model(
-                build_pymc(model, centred=True, labelled=False), var_names=[*names, "outputs"]
-            )
-    began = time.perf_counter()
+        system.cache["nuts"] = compile_model(model)
+    compiled, began = system.cache["nuts"], time.perf_counter()
     with threads(1):
-        compiled = system.cache["nuts"]
-        for name, value in data_values(system, centring(system)).items():
-            with suppress(KeyError):  # the compiled graph keeps only the data that it uses
-                compiled = compiled.with_data(**{name: value})
+        sampler = _for_these_data(compiled, Marginal(system, merge=False))
         for _ in range(1 + MOST_DOUBLINGS):
-            trace = _run(compiled, draws, settings)
-            parameters = np.empty((settings.chains, draws, len(names)))
-            for column, name in enumerate(names):
-                parameters[:, :, column] = trace["posterior"][name].values
-            stats = {ours: trace["sample_stats"][theirs].values for theirs, ours in _STATS.items()}
-            samples = Samples(parameters, trace["posterior"]["outputs"].values, time.perf_counter() - began, stats)
+            trace = _run(sampler, draws, settings)
+            posterior, stats = trace["posterior"], trace["sample_stats"]
+            samples = Samples(
+                posterior[PARAMETERS].values if system.parameters else np.empty((settings.chains, draws, 0)),
+                posterior[OUTPUTS].values,
+                time.perf_counter() - began,
+                stats={ours: stats[theirs].values for theirs, ours in _STATS.items()},
+                details={"compilation_seconds": round(compiled.seconds, 1)},
+                added={name: posterior[name].values for name in compiled.added},
+            )
             if settings.draws or 4 * samples.outputs.nbytes > STORED_BYTES or samples.converged(settings.cores):
                 break
             draws *= 2
@@ -70,7 +120,7 @@ def sample_nuts(model: Model, settings: Settings) -> Samples:
 
 
 def _run(compiled: Any, draws: int, settings: Settings) -> Any:
-    tune = 1000 if settings.tune is None else settings.tune
+    tune = settings.tune or DEFAULT_TUNE
     running = nutpie.sample(
         compiled,
         draws=draws,

@@ -35,8 +35,9 @@ class Mode:
 
 
 class Marginal:
-    def __init__(self, system: System, mapper: Mapper = map) -> None:
-        self.system = system.merged() if len(system.y) <= ONE_BLOCK else system
+    def __init__(self, system: System, mapper: Mapper = map, merge: bool = True) -> None:
+        """Unless `merge` is off, a small system's terms are merged, which changes only its latent effects."""
+        self.system = system.merged() if merge and len(system.y) <= ONE_BLOCK else system
         self.space, self.solver, self.map = Space(self.system), solver_for(self.system), mapper
         self.step = WIDTH * int(np.clip(4e6 // self.solver.cost, 1, 128))
         self.evaluations = 0

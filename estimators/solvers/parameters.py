@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from ...models.common.arrays import Array, lower_triangle
-from ...models.factory.priors import FixedTau, InverseWishart, correlation_root, partial_shapes
+from ...models.factory.correlations import correlation_root, partial_shapes
+from ...models.factory.priors import FixedTau, InverseWishart
 from ...models.factory.system import System
 
 # Beyond these the priors hold no mass that matters, and the arithmetic would fail.

@@ -16,12 +16,11 @@ from ..common.columns import labels, origin, plain_table, refuse_rows
 from ..common.errors import InputError, choose, listing, names
 from ..common.keys import check_spelling, natural_order, unique_labels
 from ..structures.maps import OnGraph
-from ..structures.terms import Term
 from .effects import Effect, Fixed
 from .model import Model, SourceInfo
-from .priors import FixedTau, PowerPrior, Prior
+from .priors import PowerPrior, Prior
 from .sources import Measurements, SamplingCovariance, Source
-from .system import Flat, Group, System
+from .system import Flat, Group, System, normal_coefficients
 from .targets import Aggregate, Change, Combination, Measured, Target, future_errors
 from .transforms import Transform
 
@@ -109,6 +108,7 @@ class Assembly:
             within=self.within,
             formulas=regression.formulas,
             graph=next((part.bind(self.table) for part in maps), None),
+            measuring=csr(sparse.hstack([observed, csr((len(y), outputs.shape[0] - observed.shape[1]))])),
         )
         return model.with_targets(request for request in requests if isinstance(request, Aggregate | Change))
 
@@ -213,8 +213,7 @@ def _split_by_prior(regression: _Regression, a: Sparse, c: Sparse) -> tuple[Flat
     flat = Flat(tuple(np.array(regression.coefficients)[is_flat].tolist()), a[:, is_flat], c[:, is_flat])
     if is_flat.all():
         return flat, []
-    terms, words = (Term.of(diagonal(regression.sds[~is_flat])),), "normal priors on coefficients"
-    return flat, [Group("regression", ("all",), terms, FixedTau(1.0), (a[:, ~is_flat],), (c[:, ~is_flat],), words)]
+    return flat, [normal_coefficients("regression", regression.sds[~is_flat], a[:, ~is_flat], c[:, ~is_flat])]
 
 
 def _sampling_covariance(measured: list[Measurements], between: Sequence[SamplingCovariance]) -> Sparse:

@@ -13,7 +13,7 @@ from ..common.arrays import Array
 from ..common.columns import HIDDEN, get, header, labels, missing_column, numbers, origin, positive_weights, refuse_rows
 from ..common.errors import InputError
 from ..structures.base import Structure
-from .priors import Prior
+from .priors import Prior, as_prior
 
 MOST_COEFFICIENTS = 1000
 _MOST_CELLS = 20_000_000
@@ -24,6 +24,7 @@ class Effect:
     """A random effect with covariance tau ⊗ U: U from the structure, tau between the components.
 
     It acts on every component unless `components` names some. With no `prior` it takes the model's.
+    A PyMC distribution, such as `pm.Exponential.dist(2)`, is a prior on each standard deviation.
     """
 
     name: str
@@ -31,6 +32,9 @@ class Effect:
     _: KW_ONLY
     components: str | Sequence[str] | None = None
     prior: Prior | None = None
+
+    def __post_init__(self) -> None:
+        self.prior = as_prior(self.prior)
 
 
 @dataclass

@@ -13,7 +13,7 @@ from ..common.errors import InputError, listing, names
 from ..common.keys import unique_labels
 from ..structures.terms import Term
 from .model import Model, SourceInfo
-from .priors import PowerPrior, Prior
+from .priors import PowerPrior, Prior, as_prior
 from .system import Flat, Group, System
 from .targets import Target
 from .transforms import Transform
@@ -70,7 +70,7 @@ def model_from_matrices(y: Any, A: Any, V: Any, groups: Sequence[MatrixGroup], C
         term = Term.of(decompose(_matrix(group.U, what, size, size), what).root)
         parts = columns.reshape(-1, size)
         observed, outputs = (tuple(matrix[:, part] for part in parts) for matrix in (a, c))
-        prior, own = group.prior or PowerPrior(), group.prior is not None
+        prior, own = as_prior(group.prior) or PowerPrior(), group.prior is not None
         words = "a supplied matrix"
         random.append(Group(group.name, _components(group), (term,), prior, observed, outputs, words, own))
     flat = Flat(tuple(flat_names), a[:, flat_columns], c[:, flat_columns])
@@ -93,4 +93,5 @@ def model_from_matrices(y: Any, A: Any, V: Any, groups: Sequence[MatrixGroup], C
         transform=Transform(),
         within=[],
         formulas=[f"flat coefficients {listing(flat_names)}"] if flat_names else [],
+        measuring=a if C is None else None,
     )

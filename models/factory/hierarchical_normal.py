@@ -11,9 +11,10 @@ import pandas as pd
 from ..common.errors import InputError, names
 from .assembly import Assembly
 from .effects import Effect, Fixed
+from .extensions import Extension
 from .from_matrices import MatrixGroup, model_from_matrices
 from .model import Model
-from .priors import Prior
+from .priors import Prior, as_prior
 from .sources import SamplingCovariance, Source
 from .targets import Aggregate, Change, Combination, Measured
 from .transforms import Transform
@@ -56,6 +57,7 @@ class HierarchicalNormal(Model):
         transform: "log", "logit" or "arcsine", to model the measurements on that scale.
         percent: Whether proportions under logit or arcsine are given in percent.
         within: Columns whose groups are constrained and ranked apart, such as "year".
+        extend: A function that takes the PyMC model and adds likelihoods or constraints to it. NUTS then fits it.
     """
 
     def __init__(
@@ -72,13 +74,16 @@ class HierarchicalNormal(Model):
         transform: str | None = None,
         percent: bool = False,
         within: str | Sequence[str] = (),
+        extend: Callable[["pymc.Model"], object] | None = None,
     ) -> None:
         _expect(effects, (Fixed, Effect), "effects")
         _expect(sources, (Source,), "sources")
         _expect(targets, (Combination, Aggregate, Change, Measured), "targets")
         _caller.get().check_size(len(domains) * len(names(components)))
         assembly = Assembly(domains, keys, components, within, Transform.named(transform, percent))
-        super().__init__(**vars(_checked(assembly.model(effects, sources, covariances, targets, prior))))
+        model = assembly.model(effects, sources, covariances, targets, as_prior(prior))
+        model.extension = None if extend is None else Extension.of(extend)
+        super().__init__(**vars(_checked(model)))
 
     @classmethod
     def from_matrices(
@@ -95,8 +100,8 @@ class HierarchicalNormal(Model):
     def to_pymc(self, centred: bool = False) -> "pymc.Model":
         """This model in PyMC, with named dimensions and each target as a variable.
 
-        The plain form is non-centred: it can be drawn from, and `GibbsStep` works on it. `centred`
-        standardises the finest effect on the data, which suits NUTS far better where they are precise.
+        The plain form is non-centred: `GibbsStep` works on it, and with proper priors it can be drawn from.
+        `centred` standardises the effects on the data, which suits NUTS far better where they are precise.
         """
         from ..graph.pymc_model import build_pymc
 

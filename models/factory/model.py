@@ -10,11 +10,13 @@ import pandas as pd
 
 from ..common.arrays import Array, Sparse
 from ..common.errors import InputError, choose
+from .extensions import Extension
 from .priors import Prior
 from .propriety.exact_data import check_zero_variances, independent_rows
 from .propriety.large_variances import check_structure_ends, check_variances
 from .propriety.priors import check_flat, check_priors
-from .system import System
+from .pymc_prior import PyMCPrior
+from .system import Flat, System, normal_coefficients
 from .targets import Aggregate, Change, Target, derive
 from .transforms import Transform
 
@@ -50,6 +52,8 @@ class Model:
     formulas: list[str]
     graph: tuple[Sparse, Sparse] | None = None  # the map from domains to nodes, and their adjacency
     heavy_tailed: bool = False  # whether some target is known to have no posterior variance
+    measuring: Sparse | None = None  # from the outputs to the observations' means, where the outputs determine them
+    extension: Extension | None = None
 
     def __repr__(self) -> str:
         effects = [group.name for group in self.system.groups if group.estimated]
@@ -57,6 +61,15 @@ class Model:
             f"<HierarchicalNormal: {len(self.domains)} domains, {len(self.observations)} observations, "
             f"targets {list(self.targets)}, effects {effects}>"
         )
+
+    @property
+    def observation_labels(self) -> Array:
+        return (self.observations["source"] + ": " + self.observations["label"]).to_numpy(dtype=object)
+
+    @property
+    def needs_pymc(self) -> bool:
+        """Whether part of the model is written in PyMC, so that only NUTS can sample it."""
+        return self.extension is not None or any(isinstance(group.prior, PyMCPrior) for group in self.system.groups)
 
     def evolve(self, **changes: Any) -> Self:
         """A copy with some fields changed. `dataclasses.replace` would call a subclass's constructor."""
@@ -69,6 +82,21 @@ class Model:
         """The model in which every effect that names no prior of its own has this one."""
         groups = tuple(group if group.own_prior else replace(group, prior=prior) for group in self.system.groups)
         return self.evolve(system=replace(self.system, groups=groups))
+
+    def with_coefficient_prior(self, mean: float, sd: float) -> Self:
+        """The model in which every flat coefficient is N(mean, sd^2)."""
+        system, flat = self.system, self.system.flat
+        if not flat.names:
+            raise InputError("--coefficient-prior has no effect here: this model has no coefficient with a flat prior.")
+        means, none = np.full(len(flat.names), mean), Flat((), flat.observed[:, :0], flat.outputs[:, :0])
+        group = normal_coefficients("other_regression", np.full(len(means), sd), flat.observed, flat.outputs)
+        if all(own.name != "regression" for own in system.groups):
+            group.name = "regression"
+        offsets = system.offset + flat.observed @ means, system.output_offset + flat.outputs @ means
+        formulas = [text.replace("(flat prior)", f"(normal prior, mean {mean:g}, sd {sd:g})") for text in self.formulas]
+        return self.evolve(
+            system=System(system.y, system.covariance, (*system.groups, group), none, *offsets), formulas=formulas
+        )
 
     def target(self, name: str | None) -> Target:
         """A target by name, or the first."""
@@ -112,11 +140,17 @@ class Model:
         _ = self.system.noise  # refuses a sampling covariance that is not one
         check_priors(self.system)
         check_flat(self.system)
-        system, observations = self.system, self.observations
+        system, observations, measuring = self.system, self.observations, self.measuring
         rows, y = independent_rows(system)
         if len(rows) < len(y):
             system = replace(system, y=y).with_rows(rows)
             observations = observations.iloc[rows].reset_index(drop=True)
+            measuring = None if measuring is None else measuring[rows]
         heavy_tailed = check_variances(system, slice(self.coefficient_outputs.start))
         check_zero_variances(system)
-        return self.evolve(system=check_structure_ends(system), observations=observations, heavy_tailed=heavy_tailed)
+        return self.evolve(
+            system=check_structure_ends(system),
+            observations=observations,
+            measuring=measuring,
+            heavy_tailed=heavy_tailed,
+        )

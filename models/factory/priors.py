@@ -5,13 +5,16 @@ the size M, `sd` (..., M), `root` (..., M, M), the Cholesky factor of R, and `lo
 """
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..common.arrays import Array, lower_triangle
+from ..common.arrays import Array
 from ..common.errors import InputError, choose
+from .correlations import covariance_with_lkj
+from .pymc_prior import PyMCPrior
 
 
 def _positive(value: Any, what: str) -> None:
@@ -57,9 +60,9 @@ class PowerPrior:
                 "Raise gamma, or use a proper prior such as HalfNormal."
             )
 
-    def log_density(self, size: int, sd: Any, root: Any, logdet: Any, xp: Any = np) -> Any:
+    def log_density(self, size: int, sd: Any, root: Any, logdet: Any) -> Any:
         alpha, gamma = self.exponents(size)
-        return (2 * alpha + size) * xp.log(sd).sum(axis=-1) + (alpha + gamma) * logdet
+        return (2 * alpha + size) * np.log(sd).sum(axis=-1) + (alpha + gamma) * logdet
 
     def __str__(self) -> str:
         if self.alpha is None and self.gamma is None:
@@ -99,16 +102,15 @@ class HalfT:
         if np.shape(self.scale) not in ((), (size,)):
             raise InputError(f"the prior needs one scale, or one for each of {size} component(s).")
 
-    def log_density(self, size: int, sd: Any, root: Any, logdet: Any, xp: Any = np) -> Any:
-        z2 = (sd / np.asarray(self.scale, dtype=float)) ** 2
-        kernel = -z2 / 2 if np.isinf(self.df) else -(self.df + 1) / 2 * xp.log1p(z2 / self.df)
-        return kernel.sum(axis=-1) + (self.eta - 1) * logdet
+    def log_density(self, size: int, sd: Any, root: Any, logdet: Any) -> Any:
+        return self.log_kernel(sd / np.asarray(self.scale, dtype=float)).sum(axis=-1) + (self.eta - 1) * logdet
+
+    def log_kernel(self, z: Any, xp: Any = np) -> Any:
+        return -(z**2) / 2 if np.isinf(self.df) else -(self.df + 1) / 2 * xp.log1p(z**2 / self.df)
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         z = rng.standard_normal(size) if np.isinf(self.df) else rng.standard_t(self.df, size)
-        shape = partial_shapes(size, self.eta)
-        root = np.abs(z * self.scale)[:, None] * correlation_root(2 * rng.beta(shape, shape) - 1, size)
-        return root @ root.T
+        return covariance_with_lkj(np.abs(z * self.scale), self.eta, rng)
 
     def __str__(self) -> str:
         family = {np.inf: "half-normal", 1: "half-Cauchy"}.get(self.df, f"half-t with {self.df:g} df")
@@ -145,10 +147,10 @@ class InverseWishart:
         if np.linalg.eigvalsh(self.matrix(size))[0] <= 0:
             raise InputError("the inverse Wishart scale must be positive definite.")
 
-    def log_density(self, size: int, sd: Any, root: Any, logdet: Any, xp: Any = np) -> Any:
-        spread = xp.linalg.inv(sd[..., None] * root) @ np.linalg.cholesky(self.matrix(size))
+    def log_density(self, size: int, sd: Any, root: Any, logdet: Any) -> Any:
+        spread = np.linalg.inv(sd[..., None] * root) @ np.linalg.cholesky(self.matrix(size))
         trace = (spread**2).sum(axis=(-1, -2))
-        return -(self.df + 1) * xp.log(sd).sum(axis=-1) - (self.df + size + 1) / 2 * logdet - trace / 2
+        return -(self.df + 1) * np.log(sd).sum(axis=-1) - (self.df + size + 1) / 2 * logdet - trace / 2
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         from scipy.stats import invwishart  # slow to import, and rarely needed
@@ -178,24 +180,18 @@ class FixedTau:
         return f"covariance fixed at {np.asarray(self.tau).tolist()}"
 
 
-Prior = PowerPrior | HalfT | InverseWishart | FixedTau
+Prior = PowerPrior | HalfT | InverseWishart | FixedTau | PyMCPrior
 
 
-def partial_shapes(size: int, eta: float) -> Array:
-    """Under LKJ(eta), each canonical partial correlation is 2 Beta(b, b) - 1. These are the b."""
-    return eta + (size - 2 - lower_triangle(size)[1]) / 2
-
-
-def correlation_root(partial: Array, size: int) -> Array:
-    """The Cholesky factor of R from its canonical partial correlations, listed row by row."""
-    root, entries = np.zeros((*partial.shape[:-1], size, size)), iter(np.moveaxis(partial, -1, 0))
-    for i in range(size):
-        left: Any = 1.0  # each entry takes its share of the length that those before it have left
-        for j in range(i):
-            z = next(entries)
-            root[..., i, j], left = z * left, left * np.sqrt((1 - z) * (1 + z))
-        root[..., i, i] = left
-    return root
+def as_prior(given: Any) -> Prior | None:
+    """From a prior, its text, a PyMC distribution, or None."""
+    if given is None or isinstance(given, Prior):
+        return given
+    if isinstance(given, str):
+        return parse_prior(given)
+    if type(given).__module__.startswith("pytensor"):
+        return PyMCPrior.of(given)
+    raise InputError(f"A prior is one such as HalfNormal(2), or a PyMC distribution's .dist(), not {given!r}.")
 
 
 def parse_prior(text: str) -> Prior:
@@ -219,3 +215,12 @@ def parse_prior(text: str) -> Prior:
             "half-t(SCALE, DF), inverse-wishart(DF, SCALE), power(ALPHA, GAMMA), fixed(VARIANCE) and "
             "boundary-avoiding."
         ) from None
+
+
+def parse_coefficient_prior(text: str) -> tuple[float, float]:
+    """The mean and sd in 'normal(MEAN, SD)'."""
+    found = re.fullmatch(r"\s*normal\(([^,]+),([^,]+)\)\s*", str(text).lower())
+    with suppress(ValueError):
+        if found and np.isfinite(mean := float(found[1])) and 0 < (sd := float(found[2])) < np.inf:
+            return mean, sd
+    raise InputError(f"Cannot read the coefficients' prior '{text}'. The form is normal(MEAN, SD), with a positive SD.")

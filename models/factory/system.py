@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..common.arrays import Array, Decomposition, Sparse, csr, decompose
+from ..common.arrays import Array, Decomposition, Sparse, csr, decompose, diagonal
 from ..structures.factors import Unknown
 from ..structures.terms import Term, merged
 from .priors import FixedTau, Prior
@@ -38,6 +38,12 @@ class Group:
     @property
     def estimated(self) -> bool:
         return not isinstance(self.prior, FixedTau)
+
+
+def normal_coefficients(name: str, sds: Array, observed: Sparse, outputs: Sparse) -> Group:
+    """Coefficients with normal priors, as a group whose covariance is known. Their means go in the offsets."""
+    terms, words = (Term.of(diagonal(sds)),), "normal priors on coefficients"
+    return Group(name, ("all",), terms, FixedTau(1.0), (observed,), (outputs,), words)
 
 
 @dataclass

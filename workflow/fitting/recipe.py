@@ -1,7 +1,7 @@
 """From a model's name or file, its tables and its options, to the model."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -18,6 +18,8 @@ from ..models.factory.priors import Prior, parse_prior
 from ..tables.reader import announce, least_rows, load_table, with_own_origin, without_rows
 from ..tables.roles import assign_roles
 from .model_files import BUILT_IN, ModelFile
+
+_QUICK_TO_BUILD = 50_000  # values; a smaller model is built first, so that a refusal can give its exact size
 
 
 @dataclass
@@ -63,7 +65,7 @@ class Recipe:
     def build(self, settings: Settings | None = None) -> Model:
         """Given a sampler's settings, a model too large for them is refused before its matrices are made."""
         tables = [with_own_origin(table) for table in self.tables]
-        with Caller(checks_posterior=self.prior is not None, check_size=_size_check(settings)).building():
+        with Caller(checks_posterior=self.prior is not None, check_size=partial(_check_size, settings)).building():
             model = self.file.build(tables, self.options)
         if self.prior is not None:
             model = model.with_prior(self.prior).checked()
@@ -104,14 +106,15 @@ def _recorded(value: Any) -> Any:
     return value if isinstance(value, str | int | float | None) else str(value)
 
 
-def _size_check(settings: Settings | None) -> Callable[[int], object]:
-    return int if settings is None else partial(affordable_draws, settings=settings)
+def _check_size(settings: Settings | None, values: int) -> None:
+    if settings is not None and values > _QUICK_TO_BUILD:
+        affordable_draws(values, settings)
 
 
 def check_table_size(model: Any, tables: Sequence[Any], inputs: Inputs, settings: Settings | None) -> None:
     """Refuse before reading. A built-in model has a domain for each row of its first table; a file may have fewer."""
     if isinstance(model, str) and model in BUILT_IN and tables and not inputs.drop_rows:
-        _size_check(settings)(least_rows(tables[0]))
+        _check_size(settings, least_rows(tables[0]))
 
 
 def prepare(

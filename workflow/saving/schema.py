@@ -14,8 +14,10 @@ from dataclasses import fields
 from typing import Any
 
 from ..models.common.errors import InputError, listing
+from ..models.factory.extensions import Extension
 from ..models.factory.model import Model, SourceInfo
 from ..models.factory.priors import BoundaryAvoiding, FixedTau, HalfT, InverseWishart, PowerPrior
+from ..models.factory.pymc_prior import PyMCPrior
 from ..models.factory.system import Flat, Group, System
 from ..models.factory.targets import Target
 from ..models.factory.transforms import Transform
@@ -52,6 +54,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "half_t": (HalfT, "scale df eta"),
     "inverse_wishart": (InverseWishart, "df scale"),
     "fixed_tau": (FixedTau, "tau"),
+    "pymc_prior": (PyMCPrior, "words power_at_zero draws"),
+    "extension": (Extension, "name"),
     "run": (
         Run,
         "model sampler seed seconds r_hat bulk_ess tail_ess divergences tables options arguments model_text "

@@ -18,7 +18,7 @@ import numpy as np
 
 from ....models.common.arrays import Array
 from ....models.common.errors import InputError
-from ...solvers.marginal import SERIOUS_MASS, Marginal
+from ...solvers.marginal import Marginal
 from ...solvers.parameters import Parameters
 from ...solvers.patterns import precision_pattern
 from ...solvers.structured import StructuredSolver
@@ -29,7 +29,6 @@ from .stack import CHAINS, SparseRows, Stack, zero_lanes
 from .sweep import State, Sweep, draw_variances, record_outputs, run_sweeps
 from .tau_prior import pack_priors
 
-_WIDEST_START = 1.5  # from the mode, in any coordinate; further down a ridge, warm-up would be spent climbing back
 _MOST_BUFFERED = 2_000_000  # values that one call of the compiled sweep records
 _WORK_PER_CALL = 2e8  # multiplications, after which it returns to report progress and to notice Ctrl-C
 _SWEEP_OVERHEAD = 1e5  # of the steps besides the factorisation, in the same unit
@@ -151,11 +150,3 @@ class GibbsKernel:
 
     def _marginal_density(self, trials: Array) -> Array:
         return self.marginal.log_posterior(trials.reshape(-1, self.space.size)).reshape(trials.shape[:2])
-
-
-def starting_points(marginal: Marginal, chains: int, rng: np.random.Generator) -> Array:
-    """Starting points around each of the posterior's modes in turn, more dispersed than the posterior."""
-    modes = [mode for mode in marginal.modes if mode.mass > SERIOUS_MASS]
-    chosen = [modes[k % len(modes)] for k in rng.integers(len(modes)) + np.arange(chains)]
-    reaches = np.array([np.minimum(2 * np.sqrt(np.diag(mode.covariance)), _WIDEST_START) for mode in chosen])
-    return np.array([mode.point for mode in chosen]) + reaches * rng.uniform(-1, 1, reaches.shape)

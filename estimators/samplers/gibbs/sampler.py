@@ -8,9 +8,9 @@ from ....models.common.arrays import Array
 from ....models.factory.model import Model
 from ...solvers.marginal import Marginal
 from ...threads import threads
-from ..base import Samples, Settings, storage
+from ..base import Samples, Settings, starting_points, storage
 from ..diagnostics import diagnose
-from .kernel import GibbsKernel, starting_points
+from .kernel import GibbsKernel
 from .stack import CHAINS
 
 DEFAULT_TUNE = 300

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsmr
 from ...common.arrays import Array, Sparse, csr
 from ...common.errors import InputError, note
 from ..priors import FixedTau, HalfT, PowerPrior
+from ..pymc_prior import PyMCPrior
 from ..system import Group, System
 from .directions import along, describe, distinct, measured_combinations, random_effects, standard
 
@@ -23,6 +24,7 @@ _MOST_EXACT = 2000  # rows that are searched for repeats, by a dense eigendecomp
 _PERFECT = 1e-11  # a miss this small, relative to the data, is rounding
 _REAL = 1e-6  # and one this large is not, even after an iterative solve
 _MOST_ITERATIONS = 2000
+_STEEPEST = 10  # a density that falls faster than this power toward zero is taken to exclude it
 _MOST_VISITS = 200  # sets of vanishing directions
 
 Vanishing = list[tuple[Group, Array]]  # combinations whose variance is zero
@@ -68,7 +70,7 @@ def check_zero_variances(system: System) -> None:
     candidates = [
         (group, combination)
         for group in system.groups
-        if isinstance(group.prior, PowerPrior | HalfT)  # the others have no mass near zero
+        if _exponents(group)
         for combination in exact.combinations(group)
     ]
     # A set can fit perfectly only if every smaller set does, so the search grows sets that do.
@@ -97,12 +99,21 @@ def _free_directions(group: Group, vanishing: Vanishing) -> Array:
     return linalg.null_space(np.array(own)).T if own else np.eye(group.size)
 
 
+def _exponents(group: Group) -> tuple[float, ...]:
+    """The alpha and gamma of the power prior that is like the group's near zero; nothing if it has no mass there."""
+    prior, size = group.prior, group.size
+    if isinstance(prior, HalfT):
+        return -size / 2, size / 2 + prior.eta - 1
+    if isinstance(prior, PyMCPrior) and prior.power_at_zero < _STEEPEST:
+        return (prior.power_at_zero - size) / 2, (size - prior.power_at_zero) / 2
+    return prior.exponents(size) if isinstance(prior, PowerPrior) else ()
+
+
 def _cost(vanishing: Vanishing) -> float:
     total = 0.0
     for group in {group.name: group for group, _ in vanishing}.values():
-        prior, size, free = group.prior, group.size, _free_directions(group, vanishing)
-        assert isinstance(prior, PowerPrior | HalfT)
-        alpha, gamma = prior.exponents(size) if isinstance(prior, PowerPrior) else (-size / 2, size / 2 + prior.eta - 1)
+        size, free = group.size, _free_directions(group, vanishing)
+        alpha, gamma = _exponents(group)
         dimensions, single = size - len(free), (np.abs(free) < _PERFECT).all(axis=0).sum()
         total += dimensions * (2 * alpha + size + 1) + 2 * gamma * (dimensions - single)
     return total

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...common.errors import InputError, listing
 from ...structures.factors import Unknown
+from ..priors import PowerPrior
 from ..system import System
 
 _RANK_TOLERANCE = 1e-9
@@ -36,3 +37,15 @@ def check_flat(system: System) -> None:
             "measured by any observation. Drop a covariate, supply the missing measurements, or give the "
             "coefficients a normal prior with Fixed(..., sd=...)."
         )
+
+
+def why_improper(system: System) -> str:
+    """Which priors cannot be drawn from, and how to give proper ones. Empty if all can."""
+    effects = [group.name for group in system.groups if isinstance(group.prior, PowerPrior)]
+    parts = [f"the variances of effect {listing(effects)}"] if effects else []
+    parts += [f"the coefficients {listing(system.flat.names)}"] if system.flat.names else []
+    return " and ".join(parts) and (
+        f"There is no prior to draw from, because it is improper for {' and for '.join(parts)}. Give both kinds a "
+        "proper one: prior='half-normal(SCALE)' and coefficient_prior='normal(MEAN, SD)' to fit or build (--prior and "
+        "--coefficient-prior), or in the model, prior=HalfNormal(SCALE) and Fixed(..., mean=MEAN, sd=SD)."
+    )

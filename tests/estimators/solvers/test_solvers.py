@@ -100,6 +100,7 @@ def test_too_large_a_table_is_refused_before_it_is_read_or_built(tmp_path, monke
     table.to_csv(tmp_path / "areas.csv", index=False)
     table.to_parquet(tmp_path / "areas.parquet")
     monkeypatch.setattr("composae.estimators.samplers.base.STORED_BYTES", 4e6)
+    monkeypatch.setattr("composae.fitting.recipe._QUICK_TO_BUILD", 100)
     monkeypatch.setattr("composae.models.factory.hierarchical_normal.Assembly", None)
     with pytest.raises(ca.InputError, match="3,000 values or more.*--by"):
         ca.fit(lambda areas: on_areas(ca.Fixed(), table=areas), table)

@@ -14,8 +14,8 @@ from ..model_checks import CheckTables
 from ..posterior import Posterior
 from .finding import Finding
 
-_NEAR_ZERO = 0.2  # the 5% point of an sd over its median; a half-normal has 0.09, and a mode two sds from zero 0.3
-_WIDER = 1.08  # intervals that widen by this much were covering 87% at best
+_NEAR_ZERO = 0.4  # the 5% point of an sd over its median; in simulated ward tables, coverage below it was 75%
+_WIDER = 1.05  # below it, as for a variance that the estimates hardly depend on, the prior is not worth changing
 _UNVISITED = 0.1  # of a mode's approximate mass, which is seldom wrong by so much
 _MISSED_MASS = 0.05  # a lighter mode moves no interval by much
 _PRESSING, _PRESSING_SHARE = 0.99, 0.1  # the last tenfold step toward 1 holds this much only if the bound matters

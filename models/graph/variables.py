@@ -1,0 +1,42 @@
+"""Named dimensions, and improper priors that say so when they are drawn from."""
+
+from collections.abc import Collection
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from ..common.errors import InputError
+
+
+def axes(**levels: Collection[Any]) -> dict[str, Any]:
+    """The `dims` and `shape` of a variable. A fixed shape compiles to a much smaller graph than names alone."""
+    pm.modelcontext(None).add_coords({name: list(own) for name, own in levels.items()})
+    return {"dims": tuple(levels), "shape": tuple(len(own) for own in levels.values())} if levels else {}
+
+
+def improper(name: str, why_not: str, positive: bool = False, **shape: Any) -> Any:
+    """`pm.Flat` or `pm.HalfFlat`, except that a draw from it raises `why_not`."""
+    return pm.CustomDist(
+        name,
+        logp=partial(_flat_density, positive),
+        random=partial(_refuse, why_not),
+        support_point=partial(_starting_value, positive),
+        class_name="HalfFlat" if positive else "Flat",
+        default_transform=pm.distributions.transforms.log if positive else None,
+        **shape,
+    )
+
+
+def _flat_density(positive: bool, value: Any) -> Any:
+    return pt.switch(value < 0, -np.inf, pt.zeros_like(value)) if positive else pt.zeros_like(value)
+
+
+def _starting_value(positive: bool, variable: Any, size: Any) -> Any:
+    return pt.full(variable.type.shape, float(positive))
+
+
+def _refuse(why_not: str, rng: Any = None, size: Any = None) -> NoReturn:
+    raise InputError(why_not)
