@@ -16,16 +16,16 @@ from arviz_base import convert_to_datatree
 from ...models.common.arrays import Array
 from ...models.common.errors import InputError, listing
 from ...models.factory.model import Model
-from ...models.graph.batches import Batch
-from ...models.graph.pymc_model import MEASUREMENTS, OUTPUTS, PARAMETERS, build_for_nuts
-from ...models.graph.standardised import Pilot, data_values
-from ...models.graph.variances import rough_scales, unconstrained_values
+from ...models.graph.evaluation import Evaluation
+from ...models.graph.pymc_model import Built, build_for_nuts
+from ...models.graph.standardised import Pilot
+from ...models.graph.variances import unconstrained_values
 from ..solvers.marginal import Marginal
 from ..threads import threads
 from .base import STORED_BYTES, Samples, Settings, starting_points, storage
 
 MOST_DOUBLINGS = 2
-DEFAULT_TUNE = 500
+DEFAULT_TUNE = 400
 TARGET_ACCEPT = 0.9
 _STATS = {
     "diverging": "diverging",
@@ -48,10 +48,10 @@ def _pilot(marginal: Marginal) -> Pilot:
 @dataclass
 class Compiled:
     sampler: Any  # nutpie's
-    batches: list[Batch]
-    vectors: list[list[int]]
+    record: Built
     places: dict[str, Array]  # of each free variable, in the vector that NUTS moves
     added: list[str]  # the variables of an extension
+    evaluate: Evaluation  # gives the outputs, each parameter, and then the added variables
     seconds: float
 
 
@@ -60,25 +60,24 @@ def compile_model(model: Model) -> Compiled:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # PyTensor's remarks on BLAS and on Numba's cache
         built = build_for_nuts(model)
+        record = built.composae
         if discrete := [rv.name for rv in built.free_RVs if "float" not in rv.dtype]:
             raise InputError(f"NUTS cannot sample the discrete variables {listing(discrete)}. Sum them out.")
-        added = [v.name for v in built.free_RVs + built.deterministics if v.name not in built.composae.variables]
-        sampler = nutpie.compile_pymc_model(built, var_names=[PARAMETERS, OUTPUTS, *added])
+        added = [v.name for v in built.free_RVs + built.deterministics if v.name not in record.variables]
+        sampler = nutpie.compile_pymc_model(built, var_names=[])
+        evaluate = Evaluation(built, [record.outputs, *record.variances.reported, *(built[name] for name in added)])
     slices = dict(zip(*sampler.shape_info[:2], strict=True))
-    positions = {rv.name: np.arange(sampler.n_dim)[slices[built.rvs_to_values[rv].name]] for rv in built.free_RVs}
-    shared = {
-        name: positions[vector][own] for name, (vector, own) in built.composae.places.items() if vector in positions
-    }
-    return Compiled(
-        sampler, built.composae.batches, built.composae.vectors, positions | shared, added, time.perf_counter() - began
-    )
+    places = {rv.name: np.arange(sampler.n_dim)[slices[built.rvs_to_values[rv].name]] for rv in built.free_RVs}
+    places |= {name: places[vector][own] for name, (vector, own) in record.variances.places.items() if vector in places}
+    return Compiled(sampler, record, places, added, evaluate, time.perf_counter() - began)
 
 
 def _for_these_data(compiled: Compiled, marginal: Marginal) -> Any:
     """nutpie's sampler with these measurements, and with its chains starting around the posterior's modes."""
-    sampler, system = compiled.sampler, marginal.system
-    data = data_values(system, compiled.batches, _pilot(marginal)) | rough_scales(system, compiled.vectors)
-    for name, value in {MEASUREMENTS: system.y, **data}.items():
+    sampler, system, record = compiled.sampler, marginal.system, compiled.record
+    data = record.data_for(system, _pilot(marginal))
+    compiled.evaluate.set_data(data)
+    for name, value in data.items():
         with suppress(KeyError):  # the compiled graph keeps only the data that it uses
             sampler = sampler.with_data(**{name: value})
 
@@ -86,7 +85,7 @@ def _for_these_data(compiled: Compiled, marginal: Marginal) -> Any:
         vector = compiled.sampler.initial_point_func(seed)
         point = starting_points(marginal, 1, np.random.default_rng(seed))
         roots = [root[0] for root in marginal.space.unpack(point).roots]
-        for name, value in unconstrained_values(system, point[0], roots, compiled.vectors).items():
+        for name, value in unconstrained_values(system, point[0], roots, record.vectors).items():
             vector[compiled.places[name]] = value
         return vector
 
@@ -96,27 +95,34 @@ def _for_these_data(compiled: Compiled, marginal: Marginal) -> Any:
 def sample_nuts(model: Model, settings: Settings) -> Samples:
     """Until it converges, the run is repeated at twice the length."""
     system, (draws, _) = model.system, storage(model.system, settings)
-    if "nuts" not in system.cache:
+    if "nuts" not in system.cache or system.cache["nuts"].record.model.extension is not model.extension:
         settings.progress("Compiling", 0, 0)
         system.cache["nuts"] = compile_model(model)
     compiled, began = system.cache["nuts"], time.perf_counter()
     with threads(1):
         sampler = _for_these_data(compiled, Marginal(system, merge=False))
         for _ in range(1 + MOST_DOUBLINGS):
-            trace = _run(sampler, draws, settings)
-            posterior, stats = trace["posterior"], trace["sample_stats"]
-            samples = Samples(
-                posterior[PARAMETERS].values if system.parameters else np.empty((settings.chains, draws, 0)),
-                posterior[OUTPUTS].values,
-                time.perf_counter() - began,
-                stats={ours: stats[theirs].values for theirs, ours in _STATS.items()},
-                details={"compilation_seconds": round(compiled.seconds, 1)},
-                added={name: posterior[name].values for name in compiled.added},
-            )
+            samples = _samples(compiled, _run(sampler, draws, settings))
+            samples.seconds = time.perf_counter() - began
             if settings.draws or 4 * samples.outputs.nbytes > STORED_BYTES or samples.converged(settings.cores):
                 break
             draws *= 2
     return samples
+
+
+def _samples(compiled: Compiled, trace: Any) -> Samples:
+    points, (names, slices, shapes) = trace["sample_stats"]["unconstrained_draw"].values, compiled.sampler.shape_info
+    free = zip(names, slices, shapes, strict=True)
+    outputs, *rest = compiled.evaluate({n: points[:, :, own].reshape(*points.shape[:2], *s) for n, own, s in free})
+    count = len(rest) - len(compiled.added)
+    return Samples(
+        np.dstack([outputs[:, :, :0], *rest[:count]]),
+        outputs,
+        seconds=0.0,
+        stats={ours: trace["sample_stats"][theirs].values for theirs, ours in _STATS.items()},
+        details={"compilation_seconds": round(compiled.seconds, 1)},
+        added=dict(zip(compiled.added, rest[count:], strict=True)),
+    )
 
 
 def _run(compiled: Any, draws: int, settings: Settings) -> Any:
@@ -129,6 +135,7 @@ def _run(compiled: Any, draws: int, settings: Settings) -> Any:
         cores=settings.cores,
         seed=settings.seed,
         target_accept=TARGET_ACCEPT,
+        store_unconstrained=True,
         save_warmup=False,
         progress_bar=False,
         blocking=False,

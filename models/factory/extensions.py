@@ -13,6 +13,7 @@ class Extension:
 
     name: str
     function: Callable[[Any], object] | None = field(default=None, init=False, repr=False, compare=False)
+    built: Any = field(default=None, init=False, repr=False, compare=False)  # or a `pm.Model`, already extended
 
     @classmethod
     def of(cls, function: Any) -> "Extension":

@@ -17,7 +17,7 @@ from .turning import measured_basis, turned_group
 from .variances import MOST_SPELLED_OUT
 
 _MOST_LEVELS = 64  # of a factor whose eigenvectors are trusted to stay the same as its parameter moves
-
+_ROUNDING = 1e-12
 _MOST_ROTATED = 2_000_000  # entries of a loading, once it is turned to the eigenvectors of its Gram matrix
 
 
@@ -28,7 +28,7 @@ class Part:
     name: str
     term: Term
     sources: list[tuple[int, Sparse]]
-    owners: Array  # for each level, which of the batch's groups it belongs to
+    shares: Sparse  # (levels, the batch's groups): a level's covariance is the sum of these times each tau
     finest: bool
 
 
@@ -60,9 +60,11 @@ def _finest_term(system: System) -> Term | None:
     return max(found, key=lambda pair: pair[0])[1] if found else None
 
 
-def own_precisions(system: System, group: Group) -> Array:
+def own_precisions(system: System) -> Array:
     """Each observation's precision, leaving out those on aggregates."""
-    narrow = np.all([np.diff(part.indptr) <= 1 for part in group.observed], axis=0)
+    narrow = np.all(
+        [np.diff(part.indptr) <= 1 for group in system.groups if group.estimated for part in group.observed], axis=0
+    )
     return narrow / system.covariance.diagonal()
 
 
@@ -74,7 +76,7 @@ def _principal_axes(system: System, group: Group, term: Term) -> Sparse:
     """A rotation of the term's levels, after which the data see them nearly independently."""
     if not _can_turn(term):
         return identity(term.size)
-    weights = diagonal(own_precisions(system, group))
+    weights = diagonal(own_precisions(system))
     gram = sum((part @ term.loading).T @ weights @ (part @ term.loading) for part in group.observed)
     return eigenvectors(csr(gram))[0]
 
@@ -107,20 +109,55 @@ def _batch(system: System, members: list[int], basis: Array | None, finest: Term
 
     ends = np.cumsum([group.observed[0].shape[1] for group in groups])
     before = np.cumsum([0, *(len(group.terms) for group in system.groups)])
-    parts = []
+    parts, pooled = [], _pooled_with(finest, groups)
     for owner, (index, group) in enumerate(zip(members, groups, strict=True)):
         place = indicators(np.arange(ends[owner] - group.observed[0].shape[1], ends[owner]), ends[-1]).T
         for k, term in enumerate(group.terms):
             name = f"{group.name}_standardised" + (f"_{k + 1}" if len(group.terms) > 1 else "")
-            axes = identity(term.size) if basis is None else _principal_axes(system, group, term)
+            shares = indicators(np.full(term.size, owner), len(groups))
+            if any(term is other for _, other in pooled):
+                if term is not finest:
+                    continue
+                axes = _to_unit_loading(term)
+                shares = sum(indicators(np.full(term.size, g), len(groups), own.loading.data**2) for g, own in pooled)
+            else:
+                axes = identity(term.size) if basis is None else _principal_axes(system, group, term)
             placed = Term(
                 csr(place @ term.loading @ axes), term.factors, csr(place @ term.spread), csr(term.average @ axes)
             )
-            parts.append(Part(name, placed, [(before[index] + k, axes)], np.full(term.size, owner), term is finest))
+            parts.append(Part(name, placed, [(before[index] + k, axes)], shares, term is finest))
     plain = [part for part in parts if part.term.white and not part.finest]
     others = [part for part in parts if part.finest or not part.term.white]
     turned = whole if basis is None else turned_group(whole, basis)
     return Batch(members, turned, basis, [_as_one(plain), *others] if plain else others)
+
+
+def _to_unit_loading(term: Term) -> Sparse:
+    """For a term with a level of its own for each domain, the inverse of its loading."""
+    return csr(term.loading.T @ diagonal(term.loading.data**-2))
+
+
+def _pooled_with(finest: Term | None, groups: list[Group]) -> list[tuple[int, Term]]:
+    """Where several groups give each domain an effect of its own, those terms with their groups' positions.
+
+    The data cannot split the sum of such effects, so the graph has only the sum.
+    """
+
+    def outline(group: Group, term: Term) -> list[Sparse] | None:
+        count, loading = term.size, term.loading
+        if not (term.white and loading.shape[0] == count == loading.nnz == len(set(loading.indices))):
+            return None
+        if not (loading.data.all() and np.diff(loading.indptr).all()):
+            return None
+        return [term.spread, term.average @ _to_unit_loading(term), *group.observed, *group.outputs]
+
+    def same(a: Sparse, b: Sparse) -> bool:
+        return a.shape == b.shape and abs(a - b).sum() <= _ROUNDING * abs(a).sum()
+
+    outlines = [(g, term, outline(group, term)) for g, group in enumerate(groups) for term in group.terms]
+    wanted = next((own for _, term, own in outlines if term is finest), None)
+    found = [(g, term) for g, term, own in outlines if wanted and own and all(map(same, own, wanted))]
+    return found if len({g for g, _ in found}) > 1 else []
 
 
 def _as_one(parts: list[Part]) -> Part:
@@ -128,5 +165,5 @@ def _as_one(parts: list[Part]) -> Part:
     joined = Term.of(sparse.hstack([term.loading for term in terms]))
     joined.spread = csr(sparse.hstack([term.spread for term in terms]))
     joined.average = csr(sparse.block_diag([term.average for term in terms]))
-    sources, owners = [own for part in parts for own in part.sources], np.concatenate([part.owners for part in parts])
-    return Part(parts[0].name, joined, sources, owners, finest=False)
+    sources = [own for part in parts for own in part.sources]
+    return Part(parts[0].name, joined, sources, csr(sparse.vstack([part.shares for part in parts])), finest=False)

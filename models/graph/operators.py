@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.graph.replace import _vectorize_node
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 from scipy import sparse
 
@@ -43,21 +44,21 @@ def fast_times(matrix: Sparse, vector: Any) -> Any:
 
 
 class _SparseTimes(Op):
-    """The inputs are a matrix's compressed rows, which are constants, and the vector."""
+    """The inputs are a matrix's compressed rows, which are constants, and the vector. Python also takes a batch."""
 
     __props__ = ()
 
     def make_node(self, *inputs: Any) -> Apply:
         first, column, value, vector = map(pt.as_tensor, inputs)
-        return Apply(
-            self, [first, column, value, vector], [pt.tensor(dtype="float64", shape=(first.type.shape[0] - 1,))]
-        )
+        result = pt.tensor(dtype="float64", shape=(*vector.type.shape[:-1], first.type.shape[0] - 1))
+        return Apply(self, [first, column, value, vector], [result])
 
     def perform(self, node: Apply, inputs: Any, storage: Any) -> None:
-        storage[0][0] = _matrix(inputs[:3], len(inputs[3])) @ inputs[3]
+        storage[0][0] = (_matrix(inputs[:3], inputs[3].shape[-1]) @ inputs[3].T).T
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
-        return [arguments[-2].outputs[0].type.shape]  # the node comes second last in every version
+        node, shapes = arguments[-2:]  # they come last in every version
+        return [(*shapes[3][:-1], node.outputs[0].type.shape[-1])]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[False], [False], [False], [True]]
@@ -73,6 +74,11 @@ class _SparseTimes(Op):
 def _matrix(rows: Sequence[Array], columns: int) -> Sparse:
     first, column, value = rows
     return sparse.csr_array((value, column.astype(np.int64), first.astype(np.int64)), shape=(len(first) - 1, columns))
+
+
+@_vectorize_node.register(_SparseTimes)
+def _for_a_batch(op: Op, node: Apply, *inputs: Any) -> Apply:
+    return op.make_node(*inputs)
 
 
 @register_funcify_default_op_cache_key(_SparseTimes)

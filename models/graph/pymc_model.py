@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from ..common.arrays import Array
 from ..common.errors import InputError
 from ..factory.model import COEFFICIENTS, Model
 from ..factory.propriety.priors import why_improper
@@ -16,69 +17,80 @@ from ..structures.factors import Identity
 from .batches import Batch, make_batches
 from .operators import Times, fast_times, times
 from .plain import plain_effects
-from .standardised import standardised_effects
-from .variables import axes, improper
-from .variances import Variances, add_variances
+from .standardised import Pilot, data_values, standardised_effects
+from .variables import Packed, axes, improper
+from .variances import Variances, add_variances, rough_scales
 
 MOST_DENSE = 4000  # the largest dense matrix in the graph: a spatial factor, or the exact observations
 MEASUREMENTS = "measurements"
-PARAMETERS, OUTPUTS = "all_parameters", "all_outputs"
 
 
 @dataclass
 class Built:
     """What a `pm.Model` was built from, kept on it as `composae`. Only the plain form has `effects`."""
 
-    system: System
-    variables: set[str]
+    model: Model
+    variances: Variances
+    outputs: Any = None
+    variables: set[str] = field(default_factory=set)
     effects: list[str] | None = None
     flat: str = ""
     batches: list[Batch] = field(default_factory=list)
     vectors: list[list[int]] = field(default_factory=list)  # the groups that share their variables
-    places: dict[str, tuple[str, slice]] = field(default_factory=dict)  # see `Variances`
+    data: Packed | None = None
+
+    def data_for(self, system: System, pilot: Pilot) -> dict[str, Array]:
+        """The value of each `pm.Data`, for other measurements on the same design."""
+        values = _data(system, self.batches, self.vectors, pilot)
+        return {MEASUREMENTS: system.y} | ({self.data.name: self.data.pack(values)} if self.data else {})
+
+    def finish(self, built: pm.Model) -> None:
+        self.variables, built.composae = set(built.named_vars), self
+        if self.model.extension:
+            self.model.extension.apply(built)
+
+
+def _data(
+    system: System, batches: list[Batch], vectors: list[list[int]], pilot: Pilot | None = None
+) -> dict[str, Array]:
+    return {MEASUREMENTS: system.y} | data_values(system, batches, pilot) | rough_scales(system, vectors)
 
 
 def build_pymc(model: Model, centred: bool = False) -> pm.Model:
     """The model for its user, with every target and parameter under its own name."""
-    system = model.system
+    system, why_not = model.system, why_improper(model.system)
     with _empty_model(model, system) as built:
         y = pm.Data(MEASUREMENTS, system.y, dims="observation")
-        why_not = why_improper(system)
-        variances, record = (
-            add_variances(system, partial(improper, why_not=why_not, positive=True)),
-            Built(system, set()),
-        )
+        record = Built(model, add_variances(system, partial(improper, why_not=why_not, positive=True)))
         if centred:
-            mean, outputs = standardised_effects(system, make_batches(system, together=False), variances, y, times)
+            record.batches = make_batches(system, together=False)
+            record.data = Packed(data_values(system, record.batches))
+            mean, record.outputs = standardised_effects(system, record.batches, record.variances, y, record.data, times)
         else:
-            plain = plain_effects(model, variances, y, why_not)
-            mean, outputs, record.effects, record.flat = plain.mean, plain.outputs, plain.names, plain.flat
+            plain = plain_effects(model, record.variances, y, why_not)
+            mean, record.outputs, record.effects, record.flat = plain.mean, plain.outputs, plain.names, plain.flat
         _likelihood(model, mean, y)
-        _name_everything(model, variances, outputs)
-        record.variables, built.composae = set(built.named_vars), record
-        if model.extension:
-            model.extension.apply(built)
+        _name_everything(model, record.variances, record.outputs)
+        record.finish(built)
     return built
 
 
 def build_for_nuts(model: Model) -> pm.Model:
-    """The same posterior in as few nodes as it takes, with two vectors to record: `PARAMETERS` and `OUTPUTS`."""
-    system = model.system
+    """The same posterior in as few nodes as it takes. Only an extension needs anything in it by name."""
+    system, extension = model.system, model.extension
+    if extension and extension.built is not None:
+        return extension.built
     with _empty_model(model, system, check_bounds=model.needs_pymc) as built:
-        y = pt.specify_shape(pm.Data(MEASUREMENTS, system.y), system.y.shape)
-        batches = make_batches(system, together=model.extension is None)  # an extension may ask for any sd by name
-        vectors = [batch.members for batch in batches if batch.basis is not None and model.extension is None]
-        variances = add_variances(system, pm.HalfFlat, vectors)
-        mean, outputs = standardised_effects(system, batches, variances, y, fast_times)
+        batches = make_batches(system, together=not extension)
+        vectors = [batch.members for batch in batches if batch.basis is not None and not extension]
+        data = Packed(_data(system, batches, vectors))
+        y, variances = data[MEASUREMENTS], add_variances(system, pm.HalfFlat, vectors, data)
+        record = Built(model, variances, batches=batches, vectors=vectors, data=data)
+        mean, record.outputs = standardised_effects(system, batches, variances, y, data, fast_times)
         _whitened_likelihood(system, y - mean, fast_times)
-        pm.Deterministic(OUTPUTS, outputs)
-        if variances.reported:
-            pm.Deterministic(PARAMETERS, pt.stack(variances.reported))
-        if model.extension:
-            _name_everything(model, variances, outputs)
-        built.composae = Built(system, set(built.named_vars), batches=batches, vectors=vectors, places=variances.places)
-        if model.extension:
-            model.extension.apply(built)
+        if extension:
+            _name_everything(model, record.variances, record.outputs)
+        record.finish(built)
     return built
 
 

@@ -51,12 +51,25 @@ def turned_root(root: list[list[Any]], basis: Array) -> list[list[Any]]:
             overlap = total(a * b for a, b in zip(rows[i], rows[j], strict=True) if a is not None and b is not None)
             row.append(_less(overlap, total(row[k] * turned[j][k] for k in range(j))) / turned[j][j])
         if i < size - 1:
-            row.append(pt.sqrt(_less(total(a**2 for a in rows[i] if a is not None), total(a**2 for a in row))))
+            length = pt.sqrt(_less(total(a**2 for a in rows[i] if a is not None), total(a**2 for a in row)))
+            (first, *others) = np.flatnonzero(basis[i])
+            row.append(length if others else length * pt.sign(root[first][first]))  # smooth as a signed sd passes zero
         else:  # from the determinant, which loses no digits near perfect correlation
             determinant = abs(np.linalg.det(basis)) * math.prod(own[-1] for own in root)
             row.append(determinant / math.prod(own[-1] for own in turned))
         turned.append(row)
     return turned
+
+
+def cholesky(matrix: list[list[Any]]) -> list[list[Any]]:
+    """Of a matrix given, like the result, as rows of entries that end at the diagonal."""
+    root: list[list[Any]] = []
+    for given in matrix:
+        row: list[Any] = []
+        for entry, other in zip(given, root, strict=False):
+            row.append(_less(entry, total(map(operator.mul, row, other))) / other[-1])
+        root.append([*row, pt.sqrt(_less(given[-1], total(own**2 for own in row)))])
+    return root
 
 
 def total(terms: Iterable[Any]) -> Any:

@@ -1,6 +1,6 @@
 """Named dimensions, and improper priors that say so when they are drawn from."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any, NoReturn
 
@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from ..common.arrays import Array
 from ..common.errors import InputError
 
 
@@ -40,3 +41,20 @@ def _starting_value(positive: bool, variable: Any, size: Any) -> Any:
 
 def _refuse(why_not: str, rng: Any = None, size: Any = None) -> NoReturn:
     raise InputError(why_not)
+
+
+class Packed:
+    """Named vectors in one `pm.Data`. nutpie takes a third of a second to compile each one that it is given."""
+
+    name = "standardisation"
+
+    def __init__(self, values: Mapping[str, Array]) -> None:
+        ends = np.cumsum([len(own) for own in values.values()]).tolist()
+        self.places = {key: slice(end - len(values[key]), end) for key, end in zip(values, ends, strict=True)}
+        self.vector = pt.specify_shape(pm.Data(self.name, self.pack(values)), (ends[-1],))
+
+    def __getitem__(self, key: str) -> Any:
+        return self.vector[self.places[key]]
+
+    def pack(self, values: Mapping[str, Array]) -> Array:
+        return np.concatenate([values[key] for key in self.places])

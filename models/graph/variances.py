@@ -42,8 +42,13 @@ def _correlation_variable(group: Group, corr_names: list[str]) -> str:
     return corr_names[0] if uniform else f"{group.name}_partial_corr"
 
 
-def add_variances(system: System, half_flat: Callable[..., Any], batches: Sequence[Sequence[int]] = ()) -> Variances:
-    """The groups in a batch share their variables, which are vectors, and so are the entries of their root."""
+def add_variances(
+    system: System, half_flat: Callable[..., Any], batches: Sequence[Sequence[int]] = (), data: Any = None
+) -> Variances:
+    """The groups in a batch share their variables, which are vectors, and so are the entries of their root.
+
+    `data` then has their `rough_scales`.
+    """
     found, (named, names) = Variances([], {}, [], {}), _parameter_names(system)
     shared: dict[int, tuple[Root, list[Any]]] = {}
     for index, (group, (sds, corrs)) in enumerate(zip(system.groups, named, strict=True)):
@@ -57,7 +62,7 @@ def add_variances(system: System, half_flat: Callable[..., Any], batches: Sequen
         else:
             first, position = batch[0], batch.index(index)
             if not position:
-                scales = [pm.Data(name, value) for name, value in rough_scales(system, [batch]).items()]
+                scales = [data[name] for name in rough_scales(system, [batch])]
                 shared[first] = _sds_and_correlations(group, sds, corrs, half_flat, (len(batch),), scales)
             root, reported = shared[first][0], [vector[position] for vector in shared[first][1]]
             own, theirs = ([*named[k][0], _correlation_variable(system.groups[k], named[k][1])] for k in (index, first))
@@ -85,15 +90,14 @@ def _sd(prior: Prior, name: str, component: int, half_flat: Callable[..., Any], 
 
 
 def _passes_through_zero(group: Group) -> bool:
-    """Whether the prior is smooth there, when it is reflected to negative standard deviations."""
+    """Whether the prior, reflected to negative standard deviations, and the turned root are smooth there."""
     prior = group.prior
-    return isinstance(prior, HalfT) or (
-        isinstance(prior, PowerPrior) and prior.exponents(group.size)[0] == -group.size / 2
-    )
+    flat = isinstance(prior, PowerPrior) and prior.exponents(group.size)[0] == -group.size / 2
+    return group.size <= 2 and (flat or isinstance(prior, HalfT))
 
 
 def rough_scales(system: System, batches: Sequence[Sequence[int]]) -> dict[str, Array]:
-    """The `pm.Data` of `_signed_sd`, for each batch and component that has one."""
+    """The scale of `_signed_sd`, for each batch and component that has one."""
     named = _parameter_names(system)[0]
     return {
         f"{name}_scale": np.array([system.scales[index][m] for index in batch])
@@ -132,7 +136,7 @@ def _sds_and_correlations(
 ) -> tuple[Root, list[Any]]:
     prior, size = group.prior, group.size
     if scales:
-        sds = [_signed_sd(prior, name, m, pt.specify_shape(scales[m], shape)) for m, name in enumerate(sd_names)]
+        sds = [_signed_sd(prior, name, m, scales[m]) for m, name in enumerate(sd_names)]
     else:
         sds = [_sd(prior, name, m, half_flat, shape) for m, name in enumerate(sd_names)]
     sizes = [abs(sd) for sd in sds] if scales else sds

@@ -53,7 +53,7 @@ class GibbsStep(BlockedStep):
         if not hasattr(model, "composae") or model.composae.effects is None:
             raise InputError("GibbsStep works on a model made by to_pymc(), without centred=True.")
         self.built, own = model.composae, model.composae.variables
-        if any(isinstance(group.prior, PyMCPrior) for group in self.built.system.groups):
+        if any(isinstance(group.prior, PyMCPrior) for group in self.built.model.system.groups):
             raise InputError("GibbsStep has no conditional for a prior that is written in PyMC. Use NUTS.")
         free = [rv for rv in model.free_RVs if rv.name in own]
         added = [v for v in model.basic_RVs + model.potentials if v.name not in own]
@@ -76,7 +76,7 @@ class GibbsStep(BlockedStep):
 
     def _current_kernel(self) -> GibbsKernel:
         """For the measurements as they are now, which `pm.set_data` may have changed."""
-        y, system = self.measurements.get_value(borrow=True), self.built.system
+        y, system = self.measurements.get_value(borrow=True), self.built.model.system
         if self.kernel is None or not np.array_equal(y, self.kernel.system.y):
             if y.shape != system.y.shape or not np.isfinite(y).all():
                 raise InputError(f"The measurements must stay {len(system.y)} finite numbers. Build the model anew.")
