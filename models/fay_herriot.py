@@ -5,7 +5,7 @@ Table: area, estimate, se (or var, moe or cv), and any covariates.
 
 import pandas as pd
 
-from composae import Effect, Fixed, HierarchicalNormal, Neighbours, Source, add_domains, area_structure
+import composae as ca
 
 
 def build(
@@ -18,15 +18,15 @@ def build(
     covariance: pd.DataFrame | None = None,
     transform: str | None = None,
     percent: bool = False,
-) -> HierarchicalNormal:
+) -> ca.HierarchicalNormal:
     if neighbours is not None and covariates == "1":  # areas without data are predicted
-        areas = add_domains(areas, "area", area=Neighbours(neighbours).unmeasured(areas, "area"))
-    return HierarchicalNormal(
+        areas = ca.add_domains(areas, "area", area=ca.Neighbours(neighbours).unmeasured(areas, "area"))
+    return ca.HierarchicalNormal(
         domains=areas,
         keys="area",
         components=["value"],
-        effects=[Fixed(covariates), Effect("area", area_structure("area", neighbours, spatial, matrix))],
-        sources=[Source(areas, "estimate", measures="value", covariance=covariance)],
+        effects=[ca.Fixed(covariates), ca.Effect("area", ca.area_structure("area", neighbours, spatial, matrix))],
+        sources=[ca.Source(areas, "estimate", measures="value", covariance=covariance)],
         transform=transform,
         percent=percent,
     )

@@ -80,6 +80,7 @@ def test_the_top_of_models_holds_only_model_files():
 def test_a_model_file_uses_only_public_names(module):
     nodes = list(ast.walk(ast.parse(MODULES[module].read_text("utf-8"))))
     used = {node.attr for node in nodes if isinstance(node, ast.Attribute) and ast.unparse(node.value) == "ca"}
+    assert "\nimport composae as ca\n" in MODULES[module].read_text("utf-8")
     assert IMPORTS[module] == {"composae"} and used <= set(ca.__all__)
 
 

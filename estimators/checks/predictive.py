@@ -12,4 +12,9 @@ def replicate(system: System, points: Array, rng: np.random.Generator) -> tuple[
     marginal = Marginal(system.fitted())
     parts = np.array_split(points, -(-len(points) // 16))
     means = np.hstack([marginal.solver.draw(marginal.space.unpack(part), rng).outputs for part in parts])
-    return means, means + system.noise.root @ rng.standard_normal((system.noise.root.shape[1], len(points)))
+    return means, measure(system, means, rng)
+
+
+def measure(system: System, means: Array, rng: np.random.Generator) -> Array:
+    """Add sampling error to each column."""
+    return means + system.noise.root @ rng.standard_normal((system.noise.root.shape[1], means.shape[1]))

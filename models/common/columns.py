@@ -13,6 +13,7 @@ from .errors import InputError, listing, nearest
 
 FILE_ROW = "row in file"  # the name of an index that holds a file's row numbers
 HIDDEN = " (as given)"  # added to the name of a user's column when a role takes that name
+ROLE_ADVICE = "Name the one that plays this role with"  # ends a message, and is cut off where it does not apply
 ADDED_ROW = -1  # the index of a row that no file holds
 
 
@@ -67,11 +68,15 @@ def refuse_rows(table: pd.DataFrame, column: str | Sequence[str], bad: Any, reas
         raise InputError(f"{where(table, column, bad)}: {reason}")
 
 
+def role_advice(role: str) -> str:
+    return f"{ROLE_ADVICE} --col {role}=COLUMN."
+
+
 def missing_column(table: pd.DataFrame, column: str) -> InputError:
     own = list(dict.fromkeys(header(table, name) for name in table.columns))
     return InputError(
         f"{origin(table)} has no column '{column}'.{nearest(column, own)} Its columns are "
-        f"{listing(own, 15)}. Name the one that plays this role with --col {column}=COLUMN."
+        f"{listing(own, 15)}. {role_advice(column)}"
     )
 
 

@@ -15,6 +15,8 @@ from ..common.arrays import Array, Sparse, csr, diagonal, identity
 from ..common.columns import labels, origin, plain_table, refuse_rows
 from ..common.errors import InputError, choose, listing, names
 from ..common.keys import check_spelling, natural_order, unique_labels
+from ..common.parts import coefficients, expect
+from ..structures.base import Structure
 from ..structures.maps import OnGraph
 from .effects import Effect, Fixed
 from .model import Model, SourceInfo
@@ -70,7 +72,7 @@ class Assembly:
     ) -> Model:
         if not sources or not effects:
             raise InputError(_TOO_LITTLE)
-        measured = [source.read(self.table, self.keys) for source in sources]
+        measured = [self._read(source) for source in sources]
         random = [effect for effect in effects if isinstance(effect, Effect)]
         _distinct(self.components, "component")
         _distinct([source.name for source in measured], "source")
@@ -112,14 +114,23 @@ class Assembly:
         )
         return model.with_targets(request for request in requests if isinstance(request, Aggregate | Change))
 
+    def _read(self, source: Source) -> Measurements:
+        with source.blamed():
+            measured = source.read(self.table, self.keys)
+            self._row(measured.measures)
+        return measured
+
     def _on_cells(self, measures: Mapping[str, float], weights: Sparse) -> Sparse:
         """Rows over the (component, domain) cells, from rows over the domains."""
+        return csr(sparse.kron(self._row(measures), weights, format="csr"))
+
+    def _row(self, measures: Mapping[str, float]) -> Sparse:
         for component in measures:
             choose(component, self.components, "component")
         row = np.array([[measures.get(component, 0.0) for component in self.components]], dtype=float)
         if not (np.isfinite(row).all() and row.any()):
             raise InputError(f"The coefficients {dict(measures)} must be finite and not all zero.")
-        return csr(sparse.kron(csr(row), weights, format="csr"))
+        return csr(row)
 
     def _transformed(self, measured: list[Measurements], values: Array, covariance: Sparse) -> tuple[Array, Sparse]:
         """y and V on the model's scale."""
@@ -144,18 +155,21 @@ class Assembly:
         everywhere, dimension = identity(len(self.domains)), "_".join(self.keys)
         for request in [*(Combination(c, {c: 1.0}) for c in self.components), *requests]:
             start = sum(block.shape[0] for block in blocks)
-            if isinstance(request, Combination):
-                if self.transform and list(request.measures.values()) != [1]:
-                    raise InputError(f"The combination '{request.name}' has no meaning under a transform.")
-                measures = dict(request.measures)
-                targets[request.name] = Target(request.name, self.domains, self.keys, dimension, start, measures)
-                blocks.append(self._on_cells(measures, everywhere))
-            elif isinstance(request, Measured):
-                source, blank, noise = self._blanks(request, measured)
-                if len(blank):
-                    rows, own = self.domains.iloc[blank], f"{request.name}_row"
-                    targets[request.name] = Target(request.name, rows, self.keys, own, start, source.measures, noise)
-                    blocks.append(self._on_cells(source.measures, everywhere[blank]))
+            with request.blamed():
+                if isinstance(request, Combination):
+                    measures = coefficients(request.measures, "Combination")
+                    if self.transform and list(measures.values()) != [1]:
+                        raise InputError(f"The combination '{request.name}' has no meaning under a transform.")
+                    targets[request.name] = Target(request.name, self.domains, self.keys, dimension, start, measures)
+                    blocks.append(self._on_cells(measures, everywhere))
+                elif isinstance(request, Measured):
+                    source, blank, noise = self._blanks(request, measured)
+                    if len(blank):
+                        rows, own = self.domains.iloc[blank], f"{request.name}_row"
+                        targets[request.name] = Target(
+                            request.name, rows, self.keys, own, start, source.measures, noise
+                        )
+                        blocks.append(self._on_cells(source.measures, everywhere[blank]))
         return targets, csr(sparse.vstack(blocks))
 
     def _blanks(self, request: Measured, measured: list[Measurements]) -> tuple[Measurements, Array, Array]:
@@ -171,12 +185,14 @@ class Assembly:
         return source, blank, future_errors(self.domains, se, names(request.like))[blank] if len(blank) else se[:0]
 
     def _group(self, effect: Effect, default: Prior, observed: Sparse, outputs: Sparse) -> Group:
-        parts = self._acted_on(effect)
+        with effect.blamed():
+            expect(effect.structure, Structure, "The second argument of Effect")
+            parts, terms = self._acted_on(effect), effect.structure.terms(self.table)
         cells = [self._on_cells({part: 1.0}, identity(len(self.domains))).T for part in parts]
         return Group(
             effect.name,
             tuple(parts),
-            tuple(effect.structure.terms(self.table)),
+            tuple(terms),
             effect.prior or default,
             observed=tuple(csr(observed @ cell) for cell in cells),
             outputs=tuple(csr(outputs @ cell) for cell in cells),
@@ -188,14 +204,15 @@ class Assembly:
         coefficients, formulas = [], []
         blocks, moments = [csr((len(self.components) * len(self.domains), 0))], [np.empty((2, 0))]
         for effect in effects:
-            columns, design = effect.design(self.table)
-            prior = effect.prior_moments(columns)
-            for part in self._acted_on(effect):
+            with effect.blamed():
+                columns, design = effect.design(self.table)
+                prior, parts = effect.prior_moments(columns), self._acted_on(effect)
+            for part in parts:
                 coefficients += [f"{part}: {column}" for column in columns]
                 blocks.append(self._on_cells({part: 1.0}, csr(design.T)).T)
                 moments.append(prior)
             kind = "flat prior" if effect.sd is None else f"normal prior, mean {effect.mean}, sd {effect.sd}"
-            formulas.append(f"{', '.join(self._acted_on(effect))} ~ {effect.formula} ({kind})")
+            formulas.append(f"{', '.join(parts)} ~ {effect.formula} ({kind})")
         _distinct(coefficients, "fixed effect")
         means, sds = np.hstack(moments)
         return _Regression(csr(sparse.hstack(blocks)), means, sds, coefficients, formulas)
@@ -220,13 +237,14 @@ def _sampling_covariance(measured: list[Measurements], between: Sequence[Samplin
     sources = [source.name for source in measured]
     blocks: list[list[Any]] = [[m.covariance if m is n else None for n in measured] for m in measured]
     for pair in between:
-        for name in (pair.first, pair.second):
-            choose(name, sources, "source")
-        i, j = sources.index(pair.first), sources.index(pair.second)
-        if blocks[i][j] is not None:
-            raise InputError(f"The covariance of '{pair.first}' with '{pair.second}' is given twice.")
-        blocks[i][j] = pair.block(measured[i], measured[j])
-        blocks[j][i] = blocks[i][j].T
+        with pair.blamed():
+            for name in (pair.first, pair.second):
+                choose(name, sources, "source")
+            i, j = sources.index(pair.first), sources.index(pair.second)
+            if blocks[i][j] is not None:
+                raise InputError(f"The covariance of '{pair.first}' with '{pair.second}' is given twice.")
+            blocks[i][j] = pair.block(measured[i], measured[j])
+            blocks[j][i] = blocks[i][j].T
     return sparse.block_array(blocks)
 
 

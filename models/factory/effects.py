@@ -12,6 +12,7 @@ from pandas.api import types
 from ..common.arrays import Array
 from ..common.columns import HIDDEN, get, header, labels, missing_column, numbers, origin, positive_weights, refuse_rows
 from ..common.errors import InputError
+from ..common.parts import Written, expect
 from ..structures.base import Structure
 from .priors import Prior, as_prior
 
@@ -20,7 +21,7 @@ _MOST_CELLS = 20_000_000
 
 
 @dataclass
-class Effect:
+class Effect(Written):
     """A random effect with covariance tau ⊗ U: U from the structure, tau between the components.
 
     It acts on every component unless `components` names some. With no `prior` it takes the model's.
@@ -34,11 +35,13 @@ class Effect:
     prior: Prior | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
+        expect(self.name, str, "The first argument of Effect, its name,")
         self.prior = as_prior(self.prior)
 
 
 @dataclass
-class Fixed:
+class Fixed(Written):
     """A regression on the domains' columns, such as "1" or "income + C(region)", for each component.
 
     The coefficients have a flat prior, or a normal one if `sd` is given. `mean` and `sd` are one

@@ -1,7 +1,7 @@
 """The factory that every model comes from."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ..common.errors import InputError, names
+from ..common.parts import described, expect
+from ..structures.base import Structure
 from .assembly import Assembly
 from .effects import Effect, Fixed
 from .extensions import Extension
@@ -79,11 +81,18 @@ class HierarchicalNormal(Model):
         _expect(effects, (Fixed, Effect), "effects")
         _expect(sources, (Source,), "sources")
         _expect(targets, (Combination, Aggregate, Change, Measured), "targets")
+        _expect(covariances, (SamplingCovariance,), "covariances")
+        expect(domains, pd.DataFrame, "`domains`")
         _caller.get().check_size(len(domains) * len(names(components)))
         assembly = Assembly(domains, keys, components, within, Transform.named(transform, percent))
         model = assembly.model(effects, sources, covariances, targets, as_prior(prior))
         model.extension = None if extend is None else Extension.of(extend)
-        super().__init__(**vars(_checked(model)))
+        try:
+            super().__init__(**vars(_checked(model)))
+        except InputError as error:
+            named = [own for own in effects if isinstance(own, Effect) and f"ffect '{own.name}'" in str(error)]
+            with named[0].blamed() if named else nullcontext():
+                raise
 
     @classmethod
     def from_matrices(
@@ -119,8 +128,11 @@ def _checked(model: Model) -> Model:
     return model if _caller.get().checks_posterior else model.checked()
 
 
-def _expect(items: Sequence[Any], kinds: tuple[type, ...], what: str) -> None:
+def _expect(items: Any, kinds: tuple[type, ...], what: str) -> None:
+    allowed = " or ".join(f"{kind.__name__}(...)" for kind in kinds)
+    if isinstance(items, str) or not isinstance(items, Iterable):
+        raise InputError(f"`{what}` must be a list of {allowed}, in square brackets, and it is {described(items)}.")
     for item in items:
         if not isinstance(item, kinds):
-            allowed = " or ".join(kind.__name__ for kind in kinds)
-            raise InputError(f"Each of `{what}` must be a {allowed}, not a {type(item).__name__}.")
+            hint = " A structure goes inside Effect(name, structure)." if isinstance(item, Structure) else ""
+            raise InputError(f"Each of `{what}` must be a {allowed}, and one is {described(item)}.{hint}")

@@ -71,6 +71,11 @@ class Model:
         """Whether part of the model is written in PyMC, so that only NUTS can sample it."""
         return self.extension is not None or any(isinstance(group.prior, PyMCPrior) for group in self.system.groups)
 
+    def require_normal(self, what: str) -> None:
+        """Refuse a calculation that takes the effects, given the variances, to be normal with known moments."""
+        if self.extension is not None:
+            raise InputError(f"{what} would ignore what '{self.extension.name}' adds to the model, so it is left out.")
+
     def evolve(self, **changes: Any) -> Self:
         """A copy with some fields changed. `dataclasses.replace` would call a subclass's constructor."""
         other = copy.copy(self)
@@ -106,9 +111,10 @@ class Model:
     def with_targets(self, requests: Iterable[Aggregate | Change]) -> Self:
         targets = dict(self.targets)
         for request in requests:
-            if request.name in targets and targets[request.name].parent is None:
-                raise InputError(f"There is already a target named '{request.name}'.")
-            targets[request.name] = derive(request, targets)
+            with request.blamed():
+                if request.name in targets and targets[request.name].parent is None:
+                    raise InputError(f"There is already a target named '{request.name}'.")
+                targets[request.name] = derive(request, targets)
         model = self.evolve(targets=targets)
         model.check_names()
         return model

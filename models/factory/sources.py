@@ -8,15 +8,16 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ..common.arrays import Array, Sparse, csr, decompose, diagonal, indicators
-from ..common.columns import header, numbers, origin, positive_weights, refuse_rows, where
+from ..common.columns import header, numbers, origin, positive_weights, refuse_rows, role_advice, where
 from ..common.errors import InputError, listing, names, nearest, note
 from ..common.keys import levels, match, matrix_by_label, natural_order, unique_labels
+from ..common.parts import Written, coefficients, expect
 
 FORMS = ("se", "var", "moe", "cv")
 
 
 @dataclass
-class Source:
+class Source(Written):
     """A column of measurements of a linear combination of the components.
 
     Its uncertainty is in `<column>_se`, `_var`, `_moe` or `_cv` (for a column named `estimate`, also
@@ -39,7 +40,9 @@ class Source:
     total: bool = False
 
     def read(self, domains: pd.DataFrame, keys: Sequence[str]) -> "Measurements":
+        expect(self.table, pd.DataFrame, "The first argument of Source")
         name = self.name or self.column
+        measures = coefficients(self.measures, "Source")
         if self.by is None and (self.weights or self.total):
             raise InputError(f"Source '{name}': weights and total apply only with `by`.")
         on = list(keys) if self.by is None else names(self.by)
@@ -68,7 +71,6 @@ class Source:
                 "predicted, or put truly exact values in a source of their own."
             )
             refuse_rows(table, column, seen & (se == 0), reason)
-        measures = {self.measures: 1.0} if isinstance(self.measures, str) else dict(self.measures)
         return Measurements(
             name, self.column, measures, self.by is not None, table, found, values, se, groups[rows], covariance
         )
@@ -86,8 +88,8 @@ class Source:
             others = [header(self.table, c) for c in self.table.columns if c != self.column]
             raise InputError(
                 f"{origin(self.table)} gives no uncertainty for '{header(self.table, self.column)}': it needs "
-                f"one of the columns {listing(list(candidates)[:4])}.{nearest(first, others)} Name yours with "
-                f"--col {first}=COLUMN. For exact values, give a column of zeros."
+                f"one of the columns {listing(list(candidates)[:4])}.{nearest(first, others)} For exact values, give "
+                f"a column of zeros. {role_advice(first)}"
             )
         if len(present) > 1:
             note(f"{where(self.table, present[0])} gives the uncertainty; {listing(present[1:])} is not used.")
@@ -138,7 +140,7 @@ class Measurements:
 
 
 @dataclass
-class SamplingCovariance:
+class SamplingCovariance(Written):
     """Covariance between the errors of two sources.
 
     `values` is a column of the first source's table, for rows with the same label in both, or a

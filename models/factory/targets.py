@@ -11,11 +11,12 @@ from ..common.arrays import Array, Sparse, csr, diagonal
 from ..common.columns import as_text, labels, where
 from ..common.errors import InputError, choose, names
 from ..common.keys import levels, row_labels
+from ..common.parts import Written
 from .sources import averaging
 
 
 @dataclass
-class Combination:
+class Combination(Written):
     """A linear combination of the components in each domain."""
 
     name: str
@@ -23,7 +24,7 @@ class Combination:
 
 
 @dataclass
-class Aggregate:
+class Aggregate(Written):
     """The weighted mean, or with `total` the sum, of a target within groups of domains.
 
     With no `by` it covers all the domains. `of` defaults to the first target.
@@ -44,7 +45,7 @@ class Aggregate:
 
 
 @dataclass
-class Change:
+class Change(Written):
     """A target where `column` is `end`, minus its value where `column` is `start`."""
 
     name: str
@@ -72,7 +73,7 @@ class Change:
 
 
 @dataclass
-class Measured:
+class Measured(Written):
     """What a source would measure, sampling error included, in the domains where it is blank.
 
     The standard error is the one beside the blank. Failing that, it is the latest one among the

@@ -22,7 +22,7 @@ class Evaluation:
         values = built.replace_rvs_by_values([pt.as_tensor(own) for own in wanted])
         self.ranks = [own.ndim for own in values]
         batched = vectorize_graph(values, dict(zip(self.free, batches, strict=True)))
-        self.function = pytensor.function(batches, batched, mode=Mode("py", None), on_unused_input="ignore")
+        self.function = pytensor.function(batches, batched, mode=Mode("py", "None"), on_unused_input="ignore")
 
     def set_data(self, data: Mapping[str, Array]) -> None:
         for variable in self.function.get_shared():

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 
 from ..common.arrays import Array
 from ..common.errors import InputError
+from ..factory.extensions import Extension
 from ..factory.model import COEFFICIENTS, Model
 from ..factory.propriety.priors import why_improper
 from ..factory.system import System
@@ -43,6 +44,17 @@ class Built:
         """The value of each `pm.Data`, for other measurements on the same design."""
         values = _data(system, self.batches, self.vectors, pilot)
         return {MEASUREMENTS: system.y} | ({self.data.name: self.data.pack(values)} if self.data else {})
+
+    def with_additions(self, built: pm.Model) -> Model:
+        """The model whose extension is whatever the analyst has added to `built`."""
+        if not np.array_equal(built[MEASUREMENTS].get_value(), self.model.system.y):
+            raise InputError("pm.set_data has changed the measurements. Change the table, and build the model anew.")
+        added = [name for name in built.named_vars if name not in self.variables]
+        if not added:
+            return self.model
+        extension = Extension(", ".join(added))
+        extension.built = built
+        return self.model.evolve(extension=extension)
 
     def finish(self, built: pm.Model) -> None:
         self.variables, built.composae = set(built.named_vars), self
@@ -79,6 +91,10 @@ def build_for_nuts(model: Model) -> pm.Model:
     """The same posterior in as few nodes as it takes. Only an extension needs anything in it by name."""
     system, extension = model.system, model.extension
     if extension and extension.built is not None:
+        if extension.built.composae.model.system is not system:
+            raise InputError(
+                "A model that is already in PyMC keeps its priors. Give them in the model, or use extend=."
+            )
         return extension.built
     with _empty_model(model, system, check_bounds=model.needs_pymc) as built:
         batches = make_batches(system, together=not extension)

@@ -50,6 +50,7 @@ def add_variances(
     `data` then has their `rough_scales`.
     """
     found, (named, names) = Variances([], {}, [], {}), _parameter_names(system)
+    reported: list[Any]
     shared: dict[int, tuple[Root, list[Any]]] = {}
     for index, (group, (sds, corrs)) in enumerate(zip(system.groups, named, strict=True)):
         batch = next((batch for batch in batches if index in batch), None)

@@ -20,6 +20,7 @@ from ..fitting.sampling import Sampling
 from ..fitting.sampling import fit as fit_model
 from ..keywords import grouped
 from ..models.common.errors import InputError, choose, listing, note
+from ..report.comparison import HEADINGS, verdicts
 from ..saving.folders import check_folder
 from ..studies import calibration, many, simulation_study
 from ..tables import examples
@@ -144,29 +145,20 @@ def compare(
     sampler: Annotated[
         list[str] | None, opt.option("Sampling", "Repeatable; by default collapsed, gibbs and nuts.")
     ] = None,
+    out: Annotated[
+        Path | None, opt.option("Output", "Write a page of plots here, with gibbs-plain as well.", metavar="DIR")
+    ] = None,
 ) -> None:
     """Run the samplers side by side on one model."""
+    keywords = {"samplers": sampler or compare_samplers.USUAL, "out": out, **inputs.keywords(), **asdict(sampling)}
     with progress_bar() as progress:
-        chosen = sampler or ["collapsed", "gibbs", "nuts"]
-        table = compare_samplers.compare(
-            model, *inputs.tables(tables), samplers=chosen, progress=progress, **inputs.keywords(), **asdict(sampling)
-        )
-    headings = {
-        "rms_z": "rms z",
-        "largest_z": "max z",
-        "bulk_ess": "bulk ESS",
-        "tail_ess": "tail ESS",
-        "ess_per_second": "ESS/s",
-    }
-    show_table(table.rename(columns=headings), "Samplers")
-    say(f"\nz is a posterior mean's difference from {chosen[0]}'s, in Monte Carlo standard errors.")
-    if (table["r_hat"] > 1.01).any():
-        say("A sampler has not converged (R-hat above 1.01), so its z is unreliable. Raise --draws.", "bold red")
-    agree = table["largest_z"].max() < 5
-    say(
-        "The samplers agree." if agree else "The samplers DISAGREE: a difference exceeds 5 standard errors.",
-        "green" if agree else "bold red",
-    )
+        table = compare_samplers.compare(model, *inputs.tables(tables), progress=progress, **keywords)
+    show_table(table.rename(columns=HEADINGS), "Samplers")
+    say(f"\nz is a posterior mean's difference from {table['sampler'][0]}'s, in Monte Carlo standard errors.")
+    for text, good in verdicts(table):
+        say(text, "green" if good else "bold red")
+    if out is not None:
+        show_files([out / name for name in compare_samplers.FILES])
 
 
 @app.command("rank-models")

@@ -67,6 +67,9 @@ class InputFlags:
         list[str] | None, _model("An option of the model. Repeatable.", "--set", metavar="OPTION=VALUE")
     ] = None
     prior: Annotated[str | None, _model("The prior on variances, such as 'half-normal(2)'.")] = None
+    coefficient_prior: Annotated[
+        str | None, _model("The prior on coefficients that would be flat, such as 'normal(0, 10)'.")
+    ] = None
     moe_level: Annotated[float | None, _model("The level of margins of error; 0.9 by default.")] = None
     sheet: Annotated[list[str] | None, _reading("The worksheet: one for all tables, or one for each.")] = None
     encoding: Annotated[str | None, _reading("The text encoding, such as cp1250.")] = None
@@ -88,7 +91,8 @@ class InputFlags:
 
     def keywords(self) -> dict[str, Any]:
         given = {"options": assignments(self.set_, "--set"), "columns": assignments(self.col, "--col")}
-        return {**given, "prior": self.prior, "moe_level": self.moe_level, "drop_rows": self.drop_row or ()}
+        given_priors = {"prior": self.prior, "coefficient_prior": self.coefficient_prior}
+        return {**given, **given_priors, "moe_level": self.moe_level, "drop_rows": self.drop_row or ()}
 
 
 @dataclass

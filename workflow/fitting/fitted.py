@@ -4,14 +4,16 @@ import os
 from collections.abc import Mapping
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from ..models.common.errors import note
+from ..results.arviz_data import datatree, to_arviz
+from ..results.arviz_groups import saved_groups
 from ..results.results import Results
 from ..saving.folders import check_folder, is_someone_elses, publish
-from ..saving.posterior_file import FILE_NAME, draws_key, read_posterior, to_datatree, write_posterior
+from ..saving.posterior_file import FILE_NAME, draws_key, file_attributes, read_posterior, write_posterior
 from ..tables.writer import table_files
 
 if TYPE_CHECKING:
@@ -25,8 +27,20 @@ class Fit(Results):
 
     @cached_property
     def trace(self) -> "xarray.DataTree":
-        """The draws for ArviZ, with each target a variable under its own name."""
-        return to_datatree(self)
+        """What posterior.nc holds, with each target a variable under its own name. For ArviZ, see `to_arviz`."""
+        return datatree(saved_groups(self), file_attributes(self))
+
+    def to_arviz(self, *, held_out: bool = True) -> Any:
+        """The fit as the installed ArviZ takes it: an InferenceData before version 1, and then a DataTree.
+
+        Each key column, such as state and year, is a dimension. The log likelihood of a measurement is given all
+        the others and the variance parameters, with the effects integrated out, as `rank_models` has it.
+
+        Args:
+            held_out: Draw each value of `posterior_predictive` from that same distribution, as ArviZ's LOO-PIT
+                needs. If False, add sampling error to the draw's own true values, as a second survey would.
+        """
+        return to_arviz(self, held_out)
 
     def report(self) -> str:
         """The report, as one HTML page."""

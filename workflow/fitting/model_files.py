@@ -1,10 +1,9 @@
-"""Load a model by name or from a file, convert its options, and point errors at the user's line."""
+"""Load a model by name or from a file, convert its options, and build it."""
 
 import inspect
 import os
 import re
 import sys
-import traceback
 import types
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,10 +13,10 @@ from typing import Any
 
 import pandas as pd
 
-from ..models.common.columns import missing_column
 from ..models.common.errors import InputError, choose, listing, nearest
 from ..models.factory.model import Model
 from ..tables.reader import announce, load_table
+from .mistakes import explained
 
 BUILT_IN = ("ward-severity", "census-eps", "census-poststrata", "welfare", "fay-herriot")
 
@@ -57,38 +56,20 @@ class ModelFile:
         except UnicodeDecodeError:
             raise InputError(f"{path.name} is not a Python file saved as UTF-8.") from None
 
-    def _guarded(self, action: Callable[[], Any], tables: Sequence[pd.DataFrame] = ()) -> Any:
+    def guarded(self, action: Callable[[], Any], tables: Sequence[pd.DataFrame] = ()) -> Any:
+        """Run some of the file's code, and point any error at its line."""
         if self.function is not None or self.name in BUILT_IN:
             return action()
         try:
             return action()
-        except SyntaxError as error:
-            raise InputError(
-                f"{self.name}, line {error.lineno}: {error.msg}\n    {(error.text or '').strip()}"
-            ) from None
         except Exception as error:
-            lines = [
-                frame.lineno or 1 for frame in traceback.extract_tb(error.__traceback__) if frame.filename == self.name
-            ]
-            reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-            if isinstance(error, KeyError) and tables and "pandas" in traceback.format_exc():
-                quoted = re.search(r"'([^']*)'", str(error))
-                reason = str(missing_column(tables[0], quoted[1])) if quoted else reason
-            elif isinstance(error, NameError | AttributeError | ImportError) and (
-                name := re.findall(r"'(\w+)'", str(error))
-            ):
-                reason += "." + nearest(
-                    name[0 if isinstance(error, ImportError) else -1], sys.modules["composae"].__all__
-                )
-            place = f", line {lines[-1]}" if lines else ""
-            code = f"\n    {self.text.splitlines()[lines[-1] - 1].strip()}" if lines else ""
-            raise InputError(f"{self.name}{place}: {reason}{code}") from error
+            raise explained(error, self.name, self.text, tables) from error
 
     def builder(self) -> Callable[..., Any]:
         if self.function is not None:
             return self.function
         module = sys.modules["composae_model_file"] = types.ModuleType("composae_model_file")
-        self._guarded(lambda: exec(compile(self.text, self.name, "exec"), module.__dict__))
+        self.guarded(lambda: exec(compile(self.text, self.name, "exec"), module.__dict__))
         if not callable(getattr(module, "build", None)):
             raise InputError(f"{self.name} defines no function build(table, ...).")
         return module.build
@@ -114,9 +95,12 @@ class ModelFile:
             raise InputError(
                 f"{self.name} {problem if len(wanted) != len(tables) else f'cannot be built: {error}'}."
             ) from None
-        model = self._guarded(lambda: builder(*tables, **options), tables)
+        model = self.guarded(lambda: builder(*tables, **options), tables)
+        model = adopted(model)
         if not isinstance(model, Model):
             raise InputError(f"build() in {self.name} must return a HierarchicalNormal, not {type(model).__name__}.")
+        if model.extension and (function := model.extension.function):  # it runs later, when the graph is built
+            model.extension.function = lambda built: self.guarded(lambda: function(built), tables)
         return model
 
 
@@ -154,3 +138,12 @@ def _scalar(name: str, text: str, words: set[str]) -> Any:
             continue
     wanted = {"bool": "true or false", "int": "a whole number", "float": "a number"}[kinds[-1]]
     raise InputError(f"The option {name} needs {wanted}, not '{text}'.")
+
+
+def adopted(model: Any) -> Any:
+    """A `pm.Model` from `to_pymc()` as the model that it came from, with what was added to it. Others pass through."""
+    if not hasattr(model, "free_RVs"):
+        return model
+    if not hasattr(model, "composae"):
+        raise InputError("Only a PyMC model made by to_pymc() can be fitted. For any other, use Draws on its trace.")
+    return model.composae.with_additions(model)

@@ -14,10 +14,10 @@ from ..models.common.columns import origin
 from ..models.common.errors import InputError, listing, names, nearest
 from ..models.factory.hierarchical_normal import Caller
 from ..models.factory.model import Model
-from ..models.factory.priors import Prior, parse_prior
+from ..models.factory.priors import Prior, as_prior, parse_coefficient_prior
 from ..tables.reader import announce, least_rows, load_table, with_own_origin, without_rows
 from ..tables.roles import assign_roles
-from .model_files import BUILT_IN, ModelFile
+from .model_files import BUILT_IN, ModelFile, adopted
 
 _QUICK_TO_BUILD = 50_000  # values; a smaller model is built first, so that a refusal can give its exact size
 
@@ -31,6 +31,7 @@ class Inputs:
     prior: Prior | str | None = None
     moe_level: float | None = None
     drop_rows: str | Sequence[str] = ()
+    coefficient_prior: str | None = None
 
 
 @dataclass
@@ -42,6 +43,7 @@ class Recipe:
     options: dict[str, Any] = field(default_factory=dict)
     prior: Prior | None = None
     record: dict[str, Any] = field(default_factory=dict)
+    coefficient_prior: tuple[float, float] | None = None
 
     @classmethod
     def read(cls, model: Any, tables: Sequence[Any], inputs: Inputs) -> "Recipe":
@@ -51,24 +53,30 @@ class Recipe:
         for frame in frames:
             announce(frame)
             origin(frame).moe_level = inputs.moe_level
+        prior = as_prior(inputs.prior)
         flags = {
             "set": inputs.options,
             "col": inputs.columns,
-            "prior": inputs.prior,
+            "prior": inputs.prior if isinstance(inputs.prior, str) else prior,
+            "coefficient_prior": inputs.coefficient_prior,
             "moe_level": inputs.moe_level,
             "drop_row": names(inputs.drop_rows),
         }
         record = {flag: _recorded(value) for flag, value in flags.items() if value}
-        prior = parse_prior(inputs.prior) if isinstance(inputs.prior, str) else inputs.prior
-        return cls(file, assign_roles(frames, inputs.columns or {}), options, prior, record)
+        coefficients = parse_coefficient_prior(inputs.coefficient_prior) if inputs.coefficient_prior else None
+        return cls(file, assign_roles(frames, inputs.columns or {}), options, prior, record, coefficients)
 
     def build(self, settings: Settings | None = None) -> Model:
         """Given a sampler's settings, a model too large for them is refused before its matrices are made."""
         tables = [with_own_origin(table) for table in self.tables]
-        with Caller(checks_posterior=self.prior is not None, check_size=partial(_check_size, settings)).building():
+        new_priors = self.prior is not None or self.coefficient_prior is not None
+        with Caller(checks_posterior=new_priors, check_size=partial(_check_size, settings)).building():
             model = self.file.build(tables, self.options)
         if self.prior is not None:
-            model = model.with_prior(self.prior).checked()
+            model = model.with_prior(self.prior)
+        if self.coefficient_prior is not None:
+            model = model.with_coefficient_prior(*self.coefficient_prior)
+        model = model.checked() if new_priors else model
         used = set().union(*(origin(table).used for table in tables))
         # A user's own file may read a column with plain pandas, which leaves no record.
         mentioned = set() if self.file.name in BUILT_IN else set(re.findall(r"\w+", self.file.text))
@@ -121,7 +129,7 @@ def prepare(
     model: Any, tables: Sequence[Any], inputs: Inputs, settings: Settings | None = None
 ) -> tuple[Model, dict[str, Any]]:
     """The model, and the fields of a `Run` that describe it."""
-    if isinstance(model, Model):
+    if isinstance(model := adopted(model), Model):
         if given := [name for name, value in {"tables": tables, **vars(inputs)}.items() if value]:
             raise InputError(f"The model is already built, so it takes no {', '.join(given)}.")
         return model, {"model": "model"}
@@ -132,7 +140,7 @@ def prepare(
 
 @grouped
 def build(model: Any, *tables: Any, inputs: Inputs) -> Model:
-    """Build a model without fitting it. It takes `options`, `columns`, `prior`, `moe_level` and
-    `drop_rows` as `fit` does.
+    """Build a model without fitting it. It takes `options`, `columns`, `prior`, `coefficient_prior`,
+    `moe_level` and `drop_rows` as `fit` does.
     """
     return prepare(model, tables, inputs)[0]

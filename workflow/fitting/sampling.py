@@ -15,7 +15,7 @@ from ..estimators.samplers.collapsed.sampler import sample_collapsed
 from ..estimators.samplers.gibbs.sampler import sample_gibbs
 from ..estimators.threads import usual_cores
 from ..keywords import grouped
-from ..models.common.errors import InputError, choose, collect_notes
+from ..models.common.errors import InputError, choose, collect_notes, note
 from ..models.factory.model import Model
 from ..results.choices import Choices, revise
 from ..results.convergence import meets_limits
@@ -78,13 +78,25 @@ def _versions() -> dict[str, str]:
     return {"python": platform.python_version(), **{name: version(name) for name in packages}}
 
 
+def usable_sampler(model: Model, sampler: str) -> str:
+    """The default gives way to NUTS where part of the model is written in PyMC."""
+    if not model.needs_pymc or sampler == "nuts":
+        return sampler
+    if sampler != "collapsed":
+        raise InputError(f"Part of this model is written in PyMC, which {sampler} cannot sample. Use --sampler nuts.")
+    note("Part of this model is written in PyMC, so NUTS samples it.")
+    return "nuts"
+
+
 def sample(model: Model, sampler: str, settings: Settings, reporting: Reporting, described: Mapping[str, Any]) -> Fit:
     """`described` has the fields of a `Run` that say where the model came from."""
     with collect_notes(echo=True) as notes:
+        sampler = usable_sampler(model, sampler)
         samples = SAMPLERS[sampler](model, settings)
     values = target_values(model, samples.outputs, settings.seed)
     settings.progress("Checking convergence", 0, 0)
-    found = judge(samples.parameters, values.values(), settings.cores)
+    added = [own.reshape(*own.shape[:2], -1) for own in samples.added.values()]
+    found = judge(samples.parameters, [*values.values(), *added], settings.cores)
     run = Run(
         sampler=sampler,
         seed=settings.seed,
@@ -101,7 +113,7 @@ def sample(model: Model, sampler: str, settings: Settings, reporting: Reporting,
     run.options = {**run.options, **{name: value for name, value in asked.items() if value}}
     run.notes = [*run.notes, *notes]
     run.missed_by_chance = found.converged and not meets_limits(run)
-    return Fit(model, samples.parameters, values, samples.stats, run, reporting, settings.cores)
+    return Fit(model, samples.parameters, values, samples.stats, run, reporting, settings.cores, samples.added)
 
 
 @grouped
@@ -111,11 +123,13 @@ def fit(
     """Fit a model.
 
     Args:
-        model: A built-in name, the path of a model file, a `build` function or a `HierarchicalNormal`.
+        model: A built-in name, the path of a model file, a `build` function, a `HierarchicalNormal`, or its
+            `to_pymc()` with your additions.
         tables: Paths, or pandas or Polars frames.
         options: Keywords for the model's `build`.
         columns: Which of your columns plays each role, such as {"area": "State"}.
         prior: The prior of every effect that names none, such as "half-normal(2)".
+        coefficient_prior: The prior of every coefficient that would be flat, such as "normal(0, 10)".
         moe_level: The level of any margins of error; 0.9 by default.
         drop_rows: Labels of rows to leave out.
         sampler: "collapsed", "gibbs", "gibbs-plain" or "nuts".

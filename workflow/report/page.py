@@ -2,7 +2,6 @@
 
 import base64
 import shlex
-from collections.abc import Callable
 from functools import cache
 from importlib import resources
 from typing import Any
@@ -25,7 +24,7 @@ _SAME_UNITS = ["uncorrected", "direct", "direct_se", "mean", "sd", "lower", "upp
 
 
 @cache
-def _templates() -> jinja2.Environment:
+def templates() -> jinja2.Environment:
     loader = jinja2.FunctionLoader(lambda name: (resources.files("composae.report") / name).read_text(encoding="utf-8"))
     environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "ensure_ascii": False}
@@ -71,10 +70,20 @@ def _stable(summary: pd.DataFrame) -> pd.DataFrame:
     return summary.drop(columns=["ess", "r_hat", "unstable"], errors="ignore")
 
 
-def _picture(plot: Callable[[Results], Any], fit: Results) -> Markup:
+def _held_out(residuals: pd.DataFrame) -> dict[str, Any]:
+    largest = residuals.dropna(subset="residual").sort_values("residual", key=abs, ascending=False)
+    largest = largest.head(int(np.clip(largest["outlier"].sum(), 5, 50)))
+    return {
+        "largest": table(largest[["source", "label", "value", "expected", "residual", "outlier"]]),
+        "unchecked": int(residuals["residual"].isna().sum()),
+        "unreliable": int((residuals["pareto_k"] > 0.7).sum()),
+    }
+
+
+def picture(figure: Any) -> Markup:
     from ..plots.style import png
 
-    return Markup("data:image/png;base64," + base64.b64encode(png(plot(fit), 110)).decode())
+    return Markup("data:image/png;base64," + base64.b64encode(png(figure, 110)).decode())
 
 
 def render(fit: Results) -> str:
@@ -91,7 +100,8 @@ def render(fit: Results) -> str:
         parts = None
     checks, measured = fit.checks, bool(rows["direct"].notna().any())
     wanted = {
-        **dict.fromkeys(["intervals", "residuals", "pit", "predictive", "trace", "ess"], True),
+        **dict.fromkeys(["intervals", "predictive", "trace", "ess"], True),
+        **dict.fromkeys(["residuals", "pit"], not checks.left_out),
         "shrinkage": measured,
         "precision": bool(rows["direct_se"].gt(0).any()),
         "spread": len(rows) > 2,
@@ -102,14 +112,12 @@ def render(fit: Results) -> str:
         "energy": "energy" in fit.stats,
     }
     diagnostics = summary(monitored(fit), kind="diagnostics", round_to="none").rename_axis("parameter").reset_index()
-    largest = checks.residuals.dropna(subset="residual").sort_values("residual", key=abs, ascending=False)
-    largest = largest.head(int(np.clip(largest["outlier"].sum(), 5, 50)))
     spread = fit.draws().spread(
         **({raw: rows["direct"].to_numpy()} if measured else {}), constrained=rows["constrained"].to_numpy()
     )
     shown = None if parts is None else parts.drop(columns=[c for c in parts if c.startswith("value_") or c == "scale"])
     return (
-        _templates()
+        templates()
         .get_template("report.html")
         .render(
             fit=fit,
@@ -122,13 +130,11 @@ def render(fit: Results) -> str:
             equations=wording.equations(fit.model),
             command=shlex.join(["composae", *fit.run.arguments]) if fit.run.arguments else "",
             rates={"outlier": OUTLIER_RATE, "alarm": ALARM_RATE},
-            unchecked=int(checks.residuals["residual"].isna().sum()),
-            unreliable=int((checks.residuals["pareto_k"] > 0.7).sum()),
-            pictures={name: _picture(getattr(plots, name), fit) for name, needed in wanted.items() if needed},
+            held_out=None if checks.left_out else _held_out(checks.residuals),
+            pictures={name: picture(getattr(plots, name)(fit)) for name, needed in wanted.items() if needed},
             estimates=_estimate_tables(fit, rows["direct"] if measured and raw != "direct estimate" else None),
             explanation=None if shown is None else table(shown, _TABLE_BYTES["explanation"]),
             spread=table(spread.drop(columns="domains").replace({"estimator": {"mean": "model estimate"}})),
-            largest=table(largest[["source", "label", "value", "expected", "residual", "outlier"]]),
             predictive=table(checks.predictive),
             moran=table(checks.moran),
             sensitivity=table(checks.sensitivity),
@@ -146,7 +152,7 @@ def render_brief(fit: Results) -> str:
     first = for_reading(estimates.head(8)).drop(columns="predicted")
     first.insert(0, "target", estimates["target"])
     return (
-        _templates()
+        templates()
         .get_template("brief.html")
         .render(fit=fit, estimates=table(first, same_units=True), rows=len(estimates), components=table(components))
     )

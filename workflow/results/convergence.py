@@ -23,7 +23,10 @@ def verdict(fit: Posterior) -> str:
         chance = ", which the worst of so many estimates would show by chance" if run.missed_by_chance else ""
         return f"Converged: {figures}{chance}."
     steps = ["leave out --draws, so that sampling goes on until it converges"] if "draws" in run.options else []
-    steps += ["use the default sampler"] if run.sampler != "collapsed" else ["check with --sampler gibbs"]
+    if fit.model.needs_pymc:
+        steps += ["lengthen warm-up with --tune", "write a hard constraint as a steep, smooth one"]
+    else:
+        steps += ["use the default sampler"] if run.sampler != "collapsed" else ["check with --sampler gibbs"]
     steps += ["give a proper prior with --prior", "drop an effect that the data say little about"]
     return (
         f"NOT CONVERGED: {figures}; R-hat should be at most {R_HAT} and the sample size at least {LEAST_ESS}. "

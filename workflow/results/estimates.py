@@ -63,7 +63,11 @@ def parameter_names(model: Model) -> dict[str, list[str]]:
 
 
 def components_table(fit: Posterior) -> pd.DataFrame:
-    return pd.DataFrame(parameter_names(fit.model) | _describe(fit.parameters, fit.reporting.level))
+    """After the parameters come any single numbers that an extension adds."""
+    names, added = parameter_names(fit.model), {name: own for name, own in fit.added.items() if own.ndim == 2}
+    names["effect"] += ["extension"] * len(added)
+    names["parameter"] += list(added)
+    return pd.DataFrame(names | _describe(np.dstack([fit.parameters, *added.values()]), fit.reporting.level))
 
 
 def coefficients_table(fit: Posterior) -> pd.DataFrame:

@@ -7,13 +7,13 @@ import pandas as pd
 
 from ..estimators.checks.data_scale import log_density_ratio
 from ..estimators.checks.leave_one_out import leave_one_out
-from ..estimators.checks.predictive import replicate
+from ..estimators.checks.predictive import measure, replicate
 from ..estimators.checks.sensitivity import prior_sensitivity
 from ..estimators.checks.spatial import morans_i
 from ..estimators.from_draws import summaries
 from ..estimators.threads import threads
 from ..models.common.arrays import Array, csr, indicators
-from .posterior import Posterior
+from .posterior import Posterior, observation_means
 
 OUTLIER_RATE = 0.05  # the chance that a right model has any observation named
 
@@ -24,9 +24,19 @@ class CheckTables:
     def __init__(self, fit: Posterior) -> None:
         self._fit, self._model, self._variances = fit, fit.model, fit.variance_draws
 
+    @property
+    def left_out(self) -> list[str]:
+        """What does not hold for this model, by name."""
+        if self._model.extension is None:
+            return []
+        spatial = [] if self._model.graph is None else ["Moran's I"]
+        checks = ["leave-one-out residuals and their outlier and shape checks", *spatial, "rank-models"]
+        return [*checks, "the explanation", "audit plans", "empirical Bayes", "Cressie's estimator"]
+
     @cached_property
     def predictions(self) -> pd.DataFrame:
         """`residuals` with the density left on the model's scale, which is all that the findings need."""
+        self._model.require_normal("Leave-one-out prediction")
         with threads(self._fit.cores) as mapper:
             found = leave_one_out(self._variances.marginal, self._variances.points, mapper)
         return self._model.observations[["source", "label", "value"]].assign(
@@ -55,8 +65,11 @@ class CheckTables:
     def replicates(self) -> tuple[Array, Array]:
         """Posterior draws of the observations' means, and of the observations, on the model's scale."""
         count = int(np.clip(min(4e6 // len(self._model.system.y), 1e10 // self._variances.solver.cost), 48, 500))
-        points = self._variances.points[summaries.spaced(len(self._variances.points), count)]
-        return replicate(self._model.system, points, np.random.default_rng([self._fit.run.seed, 2]))
+        kept, rng = summaries.spaced(len(self._variances.points), count), np.random.default_rng([self._fit.run.seed, 2])
+        if self._model.extension is not None:
+            means = observation_means(self._fit, kept)
+            return means, measure(self._model.system, means, rng)
+        return replicate(self._model.system, self._variances.points[kept], rng)
 
     @cached_property
     def predictive(self) -> pd.DataFrame:
@@ -88,7 +101,7 @@ class CheckTables:
         rows, seen = [], self._model.observations
         domain = np.maximum(seen["domain"].to_numpy(), 0)
         for source, info in self._model.sources.items():
-            if self._model.graph is not None and not info.aggregated:
+            if self._model.graph is not None and not (info.aggregated or self.left_out):
                 to_nodes, adjacency = self._model.graph
                 to_domains = indicators(domain, len(self._model.domains), (seen["source"] == source).to_numpy())
                 summing = csr((to_domains @ to_nodes).T)

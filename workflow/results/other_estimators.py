@@ -47,6 +47,7 @@ class EmpiricalBayesFit:
 
 def linear_target(fit: Posterior, name: str | None, what: str) -> Target:
     target = fit.model.target(name)
+    fit.model.require_normal(what)
     if not target.linear:
         raise InputError(f"{what} applies to the domains' own targets, and '{target.name}' is derived from them.")
     return target

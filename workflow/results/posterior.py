@@ -10,6 +10,7 @@ from ..estimators.from_draws.summaries import slabs
 from ..estimators.solvers.marginal import VarianceDraws
 from ..estimators.threads import usual_cores
 from ..models.common.arrays import Array
+from ..models.common.errors import InputError
 from ..models.factory.model import COEFFICIENTS, Model
 from ..models.factory.targets import Target
 from .domains import Domains
@@ -56,6 +57,7 @@ class Posterior:
     run: Run
     reporting: Reporting
     cores: int = field(default_factory=usual_cores)  # for the checks; not saved
+    added: dict[str, Array] = field(default_factory=dict)  # an extension's own variables, (chains, draws, ...)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in Posterior.__dataclass_fields__}
@@ -119,3 +121,16 @@ def with_derived(model: Model, values: dict[str, Array]) -> dict[str, Array]:
             chains = [np.vstack([(target.weights @ c[part].T).T for part in slabs(*c.shape)]) for c in parent]
             values[target.name] = np.array(chains)
     return values
+
+
+def observation_means(fit: Posterior, draws: Array) -> Array:
+    """What each observation measures at these draws, (observations, draws), on the model's scale."""
+    model = fit.model
+    if model.measuring is None:
+        raise InputError(
+            "This fit does not hold the values that its sources measure. Fit it again, with C the identity."
+        )
+    blocks = [fit.values[name] for name in model.components or [model.target(None).name]]
+    cells = np.hstack([block.reshape(-1, block.shape[2])[draws] for block in blocks])
+    with np.errstate(divide="ignore"):
+        return model.measuring[:, : cells.shape[1]] @ model.transform.forward(cells).T

@@ -1,12 +1,13 @@
 """Every table that a fit offers. Plots and the report are drawn from these."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import pandas as pd
 
-from ..models.common.errors import collect_notes, names
+from ..models.common.errors import collect_notes, listing, names
 from ..models.factory.targets import Aggregate, Change
 from . import audit_plan, convergence, estimates, explanation, other_estimators
 from .choices import Choices, revise
@@ -41,7 +42,9 @@ class Results(Posterior):
     @property
     def notes(self) -> list[str]:
         """What was skipped, converted or assumed."""
-        return [*self.run.notes, *self._estimates[1]]
+        names = listing(self.checks.left_out, 10, quote=False, separator="; ")
+        left_out = [f"Left out, because they would ignore what was added to the model: {names}."] if names else []
+        return [*self.run.notes, *self._estimates[1], *left_out]
 
     @property
     def converged(self) -> bool:
@@ -78,9 +81,7 @@ class Results(Posterior):
         """
         choices = Choices(level, thresholds, weights, within, join, targets)
         model, reporting = revise(self.model, choices, self.reporting)
-        return type(self)(
-            model, self.parameters, with_derived(model, self.values), self.stats, self.run, reporting, self.cores
-        )
+        return replace(self, model=model, values=with_derived(model, self.values), reporting=reporting)
 
     def estimators(
         self, chosen: str | Sequence[str] = (), *, target: str | None = None, sizes: str | None = None

@@ -128,3 +128,8 @@ def publish(folder: Path, files: Mapping[str, Writer], run: str, outdated: Itera
         finally:
             with _uninterrupted():
                 _roll_back(folder)
+
+
+def publish_beside(folder: Path, files: Mapping[str, Writer]) -> None:
+    """Write `files`, and keep whatever results the folder has."""
+    publish(folder, files, _manifest(folder)["run"] or "no fit")

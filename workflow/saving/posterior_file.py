@@ -1,72 +1,27 @@
 """posterior.nc: an ArviZ DataTree, with a `composae` group that holds the model."""
 
 import io
-import json
 import os
 import zlib
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..models.common.errors import InputError
 from ..models.factory.model import COEFFICIENTS
+from ..results.arviz_data import attributes
+from ..results.arviz_groups import Variables, saved_groups
 from ..results.posterior import Posterior
 from . import codec
 from .folders import recover
 from .schema import FORMAT_VERSION, from_record, to_record
 
-if TYPE_CHECKING:
-    import xarray
-
 FILE_NAME = "posterior.nc"
 
 
-Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]  # by name, the dimensions and values
-
-
-def _groups(fit: Posterior) -> dict[str, tuple[Variables, Variables]]:
-    """Each group's variables and coordinates."""
-    model, sample = fit.model, ("chain", "draw")
-    steps: Variables = {name: ((name,), np.arange(n)) for name, n in zip(sample, fit.parameters.shape, strict=False)}
-    draws: Variables = {p.variable: (sample, fit.parameters[:, :, k]) for k, p in enumerate(model.system.parameters)}
-    coords = dict(steps)
-    for target in model.targets.values():
-        draws[target.name] = ((*sample, target.dimension), fit.values[target.name])
-        coords[target.dimension] = ((target.dimension,), target.labels.to_numpy())
-    if model.coefficients:
-        draws[COEFFICIENTS] = ((*sample, "coefficient"), fit.values[COEFFICIENTS])
-        coords["coefficient"] = (("coefficient",), np.array(model.coefficients, dtype=object))
-    for key in (key for key in model.keys if key not in coords and key not in draws and " " not in key):
-        coords[key] = ((model.target(None).dimension,), model.domains[key].to_numpy())
-    seen, along = model.observations, ("observation",)
-    rows: Variables = {"observation": (along, (seen["source"] + ": " + seen["label"]).to_numpy(dtype=object))}
-    groups: dict[str, tuple[Variables, Variables]] = {
-        "posterior": (draws, coords),
-        "observed_data": ({"y": (along, seen["value"].to_numpy())}, rows),
-        "constant_data": ({"se": (along, seen["se"].to_numpy())}, rows),
-    }
-    if fit.stats:
-        groups["sample_stats"] = ({name: (sample, value) for name, value in fit.stats.items()}, steps)
-    return groups
-
-
-def _attributes(fit: Posterior) -> dict[str, Any]:
-    return {
-        "composae_format_version": FORMAT_VERSION,
-        "seed": str(fit.run.seed),
-        "sampler": fit.run.sampler,
-        "options": json.dumps(fit.run.options),
-        "versions": json.dumps(fit.run.versions),
-    }
-
-
-def to_datatree(fit: Posterior) -> "xarray.DataTree":
-    import xarray
-
-    tree = xarray.DataTree.from_dict({name: xarray.Dataset(*parts) for name, parts in _groups(fit).items()})
-    tree.attrs = _attributes(fit)
-    return tree
+def file_attributes(fit: Posterior) -> dict[str, Any]:
+    return {"composae_format_version": FORMAT_VERSION, **attributes(fit)}
 
 
 def _write_group(group: Any, variables: Variables, coords: Variables) -> None:
@@ -97,7 +52,8 @@ def checksum(array: np.ndarray) -> int:
 
 
 def _checksums(fit: Posterior) -> list[int]:
-    return [checksum(array) for array in (fit.parameters, *(fit.values[name] for name in sorted(fit.values)))]
+    values = (fit.values[name] for name in sorted(fit.values))
+    return [checksum(array) for array in (fit.parameters, *values, *fit.added.values())]
 
 
 def draws_key(fit: Posterior) -> str:
@@ -131,14 +87,16 @@ class _PatientFile(io.FileIO):
 def write_posterior(fit: Posterior, path: Path) -> None:
     import h5netcdf  # slow to import
 
-    record = dict(map(to_record, (fit.run, fit.reporting))) | {"checksums": _checksums(fit)}
+    record: dict[str, Any] = dict(map(to_record, (fit.run, fit.reporting))) | {"checksums": _checksums(fit)}
+    record |= {"stats": list(fit.stats), "added": list(fit.added)}
+    groups = saved_groups(fit)
     blob = np.frombuffer(codec.encode(fit.model, record), np.uint8)
     with _PatientFile(path, "w+") as stream:
         try:
             with h5netcdf.File(stream, "w") as file:
-                file.attrs.update(_attributes(fit))
-                for name, parts in _groups(fit).items():
-                    _write_group(file.create_group(name), *parts)
+                file.attrs.update(file_attributes(fit))
+                for name, group in groups.items():
+                    _write_group(file.create_group(name), group.variables, group.coords)
                 _write_group(file.create_group("composae"), {"model": (("byte",), blob)}, {})
         finally:
             if stream.error:
@@ -180,13 +138,11 @@ def _restore(tree: Any, path: Path) -> Posterior:
     values = {
         name: posterior[name].values for name in [*model.targets, *([COEFFICIENTS] if model.coefficients else [])]
     }
-    stats = (
-        {str(name): value.values for name, value in tree["sample_stats"].data_vars.items()}
-        if "sample_stats" in tree
-        else {}
-    )
+    recorded = record.get("stats", tree["sample_stats"].data_vars if "sample_stats" in tree else ())
+    stats = {str(name): tree["sample_stats"][name].values for name in recorded}
+    added = {name: posterior[name].values for name in record.get("added", ())}
     run, reporting = (from_record(name, record[name], version) for name in ("run", "reporting"))
-    fit = Posterior(model, parameters, values, stats, run, reporting)
+    fit = Posterior(model, parameters, values, stats, run, reporting, added=added)
     if _checksums(fit) != record["checksums"]:
         raise InputError(f"'{path}' is damaged: its draws do not match their checksums.")
     return fit

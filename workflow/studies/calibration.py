@@ -14,7 +14,7 @@ from ..estimators.samplers.base import Settings
 from ..estimators.simulation import prior_point, simulate
 from ..estimators.solvers.marginal import Marginal
 from ..fitting.recipe import Inputs, prepare
-from ..fitting.sampling import SAMPLERS, Sampling
+from ..fitting.sampling import SAMPLERS, Sampling, usable_sampler
 from ..keywords import grouped
 from ..models.common.errors import InputError
 from ..models.factory.model import Model
@@ -112,6 +112,8 @@ def calibrate(
     if out is not None:
         check_folder(Path(out), ["calibration.csv", "calibration_ranks.csv", "failures.csv", "calibration.png"])
     built = prepare(model, tables, inputs, settings)[0]
+    built.require_normal("Calibration")
+    sampler = usable_sampler(built, sampler)
     prior_point(Marginal(built.system).space, np.random.default_rng(0))  # refuses an improper prior
     key = fingerprint("calibration", digest(built), sampler, sampling.key())
     job = _Replicate(built, sampler, portable(settings))

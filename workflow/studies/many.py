@@ -16,7 +16,7 @@ from ..fitting.fitted import Fit, load
 from ..fitting.recipe import Inputs, Recipe
 from ..fitting.sampling import Sampling, sample
 from ..keywords import grouped
-from ..models.common.columns import missing_column, origin
+from ..models.common.columns import ROLE_ADVICE, missing_column, origin
 from ..models.common.errors import InputError, collect_notes, note
 from ..models.common.keys import natural, row_labels
 from ..results.choices import Choices, revise
@@ -116,7 +116,7 @@ def fit_by(
     found = [row_labels(table, [column]) for table in recipe.tables if (column := find_column(table, by))]
     if not found:
         raise InputError(
-            f"--by: {missing_column(recipe.tables[0], by)}".split(" Name the one")[0]
+            f"--by: {missing_column(recipe.tables[0], by)}".split(f" {ROLE_ADVICE}")[0]
             if tables
             else "No table was given."
         )

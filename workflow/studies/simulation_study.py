@@ -16,7 +16,7 @@ from ..estimators.samplers.base import Settings
 from ..estimators.simulation import simulate
 from ..estimators.solvers.marginal import Marginal
 from ..fitting.recipe import Inputs, prepare
-from ..fitting.sampling import Sampling, sample
+from ..fitting.sampling import Sampling, sample, usable_sampler
 from ..keywords import grouped
 from ..models.common.arrays import Array
 from ..models.common.errors import InputError, choose, note
@@ -188,11 +188,22 @@ def study(
     if out is not None:
         check_folder(Path(out), ["study.csv", "truth.csv", "failures.csv", "study.png"])
     built = prepare(model, tables, inputs, settings)[0]
+    built.require_normal("A study")
     built, reporting = revise(built, Choices(level, thresholds))
     first = sample(built, "collapsed", replace(settings, draws=None, tune=None), reporting, {"model": ""})
     name = other_estimators.linear_target(first, target, "A study").name
     point, flat, used = _truth(first, truth or {})
-    job = _Replicate(built, point, flat, tails or np.inf, error_scale, sampler, portable(settings), reporting, name)
+    job = _Replicate(
+        built,
+        point,
+        flat,
+        tails or np.inf,
+        error_scale,
+        usable_sampler(built, sampler),
+        portable(settings),
+        reporting,
+        name,
+    )
     key = fingerprint("study", digest(built), truth, tails, error_scale, sampler, sampling.key(), vars(reporting), name)
     outcomes = run_replicates(
         job, replicates, key, None if out is None else Path(out), settings.cores, scheduler, settings.progress

@@ -190,6 +190,16 @@ def test_compare_reports_agreement():
     assert pd.isna(table["largest_z"][0]) and 0.5 < table["largest_z"][1] < 4.6
 
 
+def test_compare_writes_a_page_beside_a_fit(tmp_path):
+    table = FEW.assign(area=[f"<b>{label}" for label in FEW["area"]])
+    ca.fit("fay-herriot", table, draws=50).save(tmp_path, report=False)
+    scores = ca.compare("fay-herriot", table, samplers=["collapsed", "gibbs-plain"], draws=300, out=tmp_path)
+    page = (tmp_path / "compare.html").read_text("utf-8")
+    assert page.count("data:image/png") == 5 and "The samplers agree." in page and "plain Gibbs" in page
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "compare.csv")["bulk_ess"], scores["bulk_ess"])
+    assert (tmp_path / "estimates.csv").exists()
+
+
 def test_prior_draws_follow_the_prior():
     space, rng = Space(three_components(ca.HalfT(2, 4, eta=2)).system), np.random.default_rng(0)
     natural = space.natural(np.vstack([prior_point(space, rng) for _ in range(1500)]))

@@ -1,14 +1,17 @@
 """The PyMC model, NUTS, and the Gibbs step inside pm.sample. These run on PyMC 5 and 6."""
 
+import re
+
 import numpy as np
 import pymc as pm
 import pytest
 from arviz_base import convert_to_datatree
-from cases import AREAS, MODELS, RATES, WARDS
-from montecarlo import assert_mean, assert_same_posterior, limit, mean_error
+from cases import AREAS, EPS, MODELS, RATES, WARDS
+from montecarlo import assert_mean, assert_moments, assert_same_posterior, limit, mean_error
 
 import composae as ca
 from composae.estimators.solvers.marginal import Marginal
+from composae.models.graph.pymc_model import build_for_nuts
 
 
 def interpreted(model, outputs):
@@ -27,6 +30,9 @@ def short_welfare(**options):
 LINE = {"S01": ["S02"], "S02": ["S03"]}
 QUICK = {name: MODELS[name] for name in ("small census", "totals", "sar")}
 QUICK["exact"] = lambda: ca.build("ward-severity", WARDS[:8].assign(reported_se=0), prior="power(-0.8, 2)")
+QUICK["pooled"] = lambda: ca.build(
+    "census-eps", EPS, options={"structures": "independent,heteroskedastic,similarity"}, prior="half-normal(0.02)"
+)
 LONGER = {name: MODELS[name] for name in ("three components", "bym2", "crossed")} | {
     "welfare": lambda: short_welfare(forecast=2026),
     "welfare bym2": lambda: short_welfare(neighbours=LINE),
@@ -34,21 +40,30 @@ LONGER = {name: MODELS[name] for name in ("three components", "bym2", "crossed")
 }
 
 
-@pytest.mark.parametrize("centred", [False, True])
+STEP = 1e-7  # of the differences that give the Jacobian between the two sets of coordinates
+FORMS = {"plain": lambda model: model.to_pymc(), "centred": lambda model: model.to_pymc(True), "nuts": build_for_nuts}
+
+
+@pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in LONGER)])
-def test_the_pymc_density_is_the_collapsed_one(name, centred):
+def test_the_pymc_density_is_the_collapsed_one(name, form):
     """Given the parameters the density is normal in the other variables, so they integrate out exactly."""
     small = (QUICK | LONGER)[name]()
-    model, marginal = small.to_pymc(centred), Marginal(small.system)
-    latent = [v for v in model.value_vars if "_raw" in v.name]
-    target = small.target(None).name
-    (values,) = model.replace_rvs_by_values([model[target]])
-    parameters = model.replace_rvs_by_values([model[p.variable] for p in small.system.parameters])
+    model, marginal = FORMS[form](small), Marginal(small.system)
+    latent = [v for v in model.value_vars if re.search("_z|_standardised|coefficients", v.name)]
+    values, *parameters = model.replace_rvs_by_values([model.composae.outputs, *model.composae.variances.reported])
     function = interpreted(
         model, [model.logp(), model.dlogp([model.values_to_rvs[v] for v in latent]), values, *parameters]
     )
     start = {v.name: np.zeros(v.type.shape) for v in model.value_vars}
     sizes, rng, gaps = np.cumsum([start[v.name].size for v in latent]), np.random.default_rng(0), []
+
+    def coordinates_at(point):
+        return marginal.space.coordinates(np.array([function(point)[3:]]))[0]
+
+    def steps(variable):
+        return STEP * np.eye(start[variable.name].size).reshape(-1, *variable.type.shape)
+
     for _ in range(2):
         point = {key: rng.normal(-0.3, 0.5, value.shape) for key, value in start.items()}
 
@@ -58,15 +73,17 @@ def test_the_pymc_density_is_the_collapsed_one(name, centred):
                 | {v.name: part.reshape(v.type.shape) for v, part in zip(latent, np.split(x, sizes[:-1]), strict=True)}
             )
 
-        level, gradient, _, *natural = at(np.zeros(sizes[-1]))
+        level, gradient = at(np.zeros(sizes[-1]))[:2]
         precision = np.array([gradient - at(unit)[1] for unit in np.eye(sizes[-1])])
         mode = np.linalg.solve(precision, gradient)
-        coordinates = marginal.space.coordinates(np.array([natural]))
-        gaps.append(
-            level + gradient @ mode / 2 - np.linalg.slogdet(precision)[1] / 2 - marginal.log_posterior(coordinates)[0]
-        )
-        expected = marginal.solver.draw(marginal.space.unpack(coordinates), None).outputs[small.target(None).outputs, 0]
-        np.testing.assert_allclose(at(mode)[2], small.transform.back(expected), rtol=1e-6, atol=1e-8)
+        coordinates = coordinates_at(point)
+        integral = level + gradient @ mode / 2 - np.linalg.slogdet(precision)[1] / 2
+        others = [v for v in model.value_vars if v not in latent]
+        moved = [coordinates_at(point | {v.name: point[v.name] + h}) for v in others for h in steps(v)]
+        jacobian = np.linalg.slogdet((np.array(moved) - coordinates) / STEP)[1]
+        gaps.append(integral - jacobian - marginal.log_posterior(coordinates[None])[0])
+        expected = marginal.solver.draw(marginal.space.unpack(coordinates[None]), None).outputs[:, 0]
+        np.testing.assert_allclose(at(mode)[2], expected, rtol=1e-6, atol=1e-8)
     assert gaps[0] == pytest.approx(gaps[1], abs=1e-5)
 
 
@@ -75,6 +92,43 @@ def test_the_model_has_named_dimensions():
     assert isinstance(model, pm.Model)
     assert tuple(model.named_vars_to_dims["severity"]) == ("ward",)
     assert list(model.coords["ward"]) == WARDS["ward"].tolist()
+
+
+def test_the_graph_draws_in_the_analysts_names():
+    source = pm.model_to_graphviz(ca.build("welfare", RATES).to_pymc()).source
+    for name in ("state_sd_error_rate", "state_year_effect", "year_rho", "coefficients", "error_rate"):
+        assert name in source
+    assert "_raw" not in source
+
+
+UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "random_seed": 1}
+
+
+def test_drawing_from_an_improper_prior_says_which_and_what_to_do():
+    with (
+        ca.build("ward-severity", WARDS).to_pymc(),
+        pytest.raises(ca.InputError, match="(?s)'ward'.*coefficient_prior"),
+    ):
+        pm.sample_prior_predictive(5, **UNCOMPILED)
+
+
+def test_prior_and_posterior_predictive_draws_have_their_known_moments():
+    with ca.build("fay-herriot", AREAS[:6], prior="half-normal(2)", coefficient_prior="normal(18, 3)").to_pymc():
+        prior = convert_to_datatree(pm.sample_prior_predictive(1000, **UNCOMPILED))
+        draws = prior["prior"].to_dataset()
+        again = pm.sample_posterior_predictive(draws, progressbar=False, **UNCOMPILED)
+    se = AREAS["se"][:6].to_numpy()
+    assert_moments(prior["prior_predictive"]["y"].values.reshape(4, -1, 6), 18, np.sqrt(9 + 4 + se**2))
+    errors = again.posterior_predictive["y"].values - prior["prior"]["value"].values
+    assert_moments(errors.reshape(4, -1, 6), 0, se)
+
+
+def test_the_gibbs_step_follows_set_data():
+    with ca.build("fay-herriot", AREAS).to_pymc() as model:
+        step, point = ca.GibbsStep(rng=1), {v.name: np.zeros(v.type.shape) for v in model.value_vars}
+        before = step.step(point)[0]["coefficients"]
+        pm.set_data({"measurements": AREAS["estimate"] + 1000})
+        assert step.step(point)[0]["coefficients"] - before == pytest.approx(1000, abs=5)
 
 
 def test_the_gibbs_step_refuses_an_extension_that_it_would_ignore():

@@ -106,8 +106,13 @@ def test_calibration_allows_for_flat_slopes():
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", [0, 3])
 def test_calibration_catches_wrong_degrees_of_freedom(monkeypatch, fault):
-    real = GibbsKernel.scatter
-    monkeypatch.setattr(GibbsKernel, "scatter", lambda *args: (real(*args)[0], real(*args)[1] + fault))
+    real = GibbsKernel.__init__
+
+    def with_wrong_rank(self, *arguments):
+        real(self, *arguments)
+        self.sweep.ranks[:] += fault
+
+    monkeypatch.setattr(GibbsKernel, "__init__", with_wrong_rank)
     found = ca.calibrate(
         "fay-herriot",
         AREAS[:8],
@@ -119,6 +124,12 @@ def test_calibration_catches_wrong_degrees_of_freedom(monkeypatch, fault):
         cores=1,
     )
     assert found.passed == (not fault)
+
+
+@pytest.mark.slow
+def test_the_interweaved_sweep_is_calibrated():
+    keywords = {"prior": "half-normal(0.4)", "sampler": "gibbs", "draws": 100, "tune": 50, "cores": 1}
+    assert ca.calibrate("ward-severity", WARDS[:8], replicates=200, **keywords).passed
 
 
 GROUPED = pd.concat(

@@ -21,6 +21,8 @@ _LEAST_REPLICATES = 200  # to resolve a tail probability of ALARM_RATE
 
 
 def _remedy(model: Model, checks: CheckTables) -> str:
+    if checks.left_out:
+        return "Check too that what you added to the model agrees with the data."
     direct = all(not s.aggregated and list(s.measures.values()) == [1] for s in model.sources.values())
     could_log = direct and not model.transform and (model.observations["value"] > 0).all()
     if could_log and (checks.predictions["residual"] ** 3).mean() > 0:
@@ -94,8 +96,8 @@ def totals(fit: Posterior) -> Iterator[Finding]:
         )
         link = "log" if model.transform.kind == "log" else "logit"
         advice = (
-            f"A link (link={link}) in place of the transform has no such bias. Otherwise fit on the original scale, "
-            "or benchmark to the direct total with --benchmark."
+            "Fit on the original scale, or benchmark to the direct total with --benchmark. A link (link="
+            f"{link}) has no such bias, but composae does not offer one yet."
         )
         yield Finding("Totals are biased", text, advice)
 

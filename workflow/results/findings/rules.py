@@ -14,11 +14,11 @@ class Checks(CheckTables):
     def findings(self) -> list[Finding]:
         """The warnings, the gravest kinds first."""
         fit = self._fit
+        held_out = [] if self.left_out else [*misfit.outliers(fit, self), *misfit.shape(fit, self)]
         return [
             *variances.missed_mode(fit),
             *variances.jitter(fit),
-            *misfit.outliers(fit, self),
-            *misfit.shape(fit, self),
+            *held_out,
             *misfit.predictive(fit, self),
             *misfit.spatial(self),
             *misfit.totals(fit),

@@ -84,8 +84,8 @@ def jitter(fit: Posterior) -> Iterator[Finding]:
 
 def missed_mode(fit: Posterior) -> Iterator[Finding]:
     """The default sampler proposes from every mode. The others move locally, and may all stay in one."""
-    draws = fit.variance_draws
-    if fit.run.details.get("sampler", fit.run.sampler) == "collapsed" or len(modes := draws.marginal.modes) < 2:
+    draws, sampler = fit.variance_draws, fit.run.details.get("sampler", fit.run.sampler)
+    if sampler == "collapsed" or fit.model.needs_pymc or len(modes := draws.marginal.modes) < 2:
         return
     nearest_mode = np.argmin([mode.distance(draws.points) for mode in modes], axis=0)
     for k, mode in enumerate(modes):
