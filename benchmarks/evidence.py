@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -100,6 +101,62 @@ def coverage():
         )
 
 
+def priors():
+    """The ward conditions again under each prior, on the same simulated data sets."""
+    head("Condition", "Coverage: default", "boundary-avoiding", "Width", "Error")
+    for number, (model, name, tables, keywords) in enumerate(conditions()):
+        if model == "ward-severity":
+            default, avoiding = (
+                ca.study(
+                    model, *tables, prior=prior, replicates=1000, seed=number, out=OUT / f"study-{number}", **keywords
+                )
+                .scores.query("estimator == 'mean'")
+                .set_index("score")
+                for prior in (None, "boundary-avoiding")
+            )
+            covered = (
+                f"{100 * own['value']['coverage']:.1f} ± {100 * own['mc_error']['coverage']:.1f}"
+                for own in (default, avoiding)
+            )
+            ratios = avoiding["value"] / default["value"]
+            row(name, *covered, f"{ratios['interval_width']:.2f}", f"{ratios['squared_error']:.2f}")
+
+
+def log_normal(seed):
+    """Sixty areas, of which ten are predicted."""
+    rng = np.random.default_rng(seed)
+    values = (rng.lognormal(3, 0.5, 60) * rng.lognormal(0, 0.15, 60)) * np.where(np.arange(60) < 50, 1, np.nan)
+    return pd.DataFrame({"area": range(60), "estimate": values, "se": 0.15 * values})
+
+
+def findings(count=100):
+    """How often each finding is raised on data simulated from the model that is fitted."""
+    cases = {
+        "40 wards": ("ward-severity", lambda seed: [simulate.wards(40, seed)], {}),
+        "200 wards": ("ward-severity", lambda seed: [simulate.wards(200, seed)], {}),
+        "60 areas": ("fay-herriot", lambda seed: simulate.areas(60, seed)[:1], {"covariates": "income"}),
+        "60 areas, log": ("fay-herriot", lambda seed: [log_normal(seed)], {"transform": "log"}),
+        "12 EPS": ("census-eps", lambda seed: simulate.census(seed)[2:], {}),
+        "48 poststrata": (
+            "census-poststrata",
+            lambda seed: simulate.census(seed)[:2],
+            {"structures": "independent,similarity"},
+        ),
+        "12 states, forecast": (
+            "welfare",
+            lambda seed: [simulate.welfare(12, 7, seed)],
+            {"rho": 0.7, "forecast": 2025},
+        ),
+    }
+    raised = {}
+    for name, (model, tables, options) in cases.items():
+        fits = (ca.fit(model, *tables(seed), options=options, seed=seed) for seed in range(count))
+        raised[name] = Counter(title for fit in fits for title in set(fit.findings["title"]))
+    head(f"Finding, in {count} fits", *cases)
+    for title in sorted(set().union(*raised.values())):
+        row(title, *(own[title] for own in raised.values()))
+
+
 def quadrature():
     """The coverage for 40 wards again, from a grid over tau and 2 x 2 algebra. It uses none of composae's numerics."""
     axes = (np.arange(22) + 0.5) / 22 * 0.8, (np.arange(22) + 0.5) / 22 * 0.7, (np.arange(14) + 0.5) / 7 - 1
@@ -183,11 +240,11 @@ def real():
                 draws=10_000,
             )
             both = fit.estimates.query("target == 'measured_rate'").merge(table)
-            errors = (f"{(both[column] - both['reported']).abs().mean():.3g}" for column in ("mean", "median"))
+            errors = ((both[column] - both["reported"]).abs().mean(skipna=False) for column in ("mean", "median"))
             inside = both["reported"].between(both["lower"], both["upper"]).sum()
             row(
                 f"{transform or 'original'} scale, rho {rho or 'estimated'}",
-                *errors,
+                *("unstable" if np.isnan(error) else f"{error:.3g}" for error in errors),
                 f"{inside} of {len(both)}",
                 f"{(both['upper'] - both['lower']).mean():.1f}",
             )
@@ -204,7 +261,7 @@ def real():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    sections = {section.__name__: section for section in (real, calibration, coverage, quadrature)}
+    sections = {section.__name__: section for section in (real, calibration, coverage, priors, findings, quadrature)}
     for name in sys.argv[1:] or sections:
         print(f"\n## {name}\n")
         sections[name]()

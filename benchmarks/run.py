@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 import warnings
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import baselines
@@ -33,49 +34,100 @@ def smallest_ess(draws):
     return float(array_stats.ess(draws, chain_axis=0, draw_axis=1, method="bulk").min())
 
 
-def baseline_rates(model, seeds=SEEDS):
-    compiled = baselines.compile_model(model)
-    runs = [baselines.sample(compiled, seed) for seed in seeds]
-    return [smallest_ess(draws) / seconds for draws, seconds, _ in runs], sum(run[2] for run in runs)
+@dataclass
+class Runs:
+    rates: list = field(default_factory=list)
+    divergences: int = 0
+    unconverged: int = 0
+
+    def report(self, name, baseline):
+        rate, each = np.median(self.rates), ", ".join(f"{rate:,.1f}" for rate in self.rates)
+        faults = f"{self.divergences} divergences, {self.unconverged} unconverged"
+        print(
+            f"  {name:10} {rate:9,.1f} ESS/s {rate / np.median(baseline.rates):7.2f}x   ({each}; {faults})", flush=True
+        )
 
 
-def our_rates(build, sampler, seeds=SEEDS, draws=None):
-    """Each seed gets a new model, so that working out its structure is timed as well."""
-    rates, divergences, model = [], 0, build()
+def baseline_runs(model, seeds=SEEDS):
+    compiled, runs = baselines.compile_model(model), Runs()
     for seed in seeds:
-        fit = ca.fit(model if sampler == "nuts" else build(), sampler=sampler, seed=seed, cores=1, draws=draws)
+        draws, seconds, divergences = baselines.sample(compiled, seed)
+        runs.rates.append(smallest_ess(draws) / seconds)
+        runs.divergences += divergences
+        runs.unconverged += array_stats.rhat(draws, chain_axis=0, draw_axis=1).max() > 1.01
+    return runs
+
+
+def our_runs(build, sampler):
+    """Each seed gets a new model, so that working out its structure is timed as well. NUTS compiles once."""
+    runs, model = Runs(), build()
+    for seed in SEEDS:
+        fit = ca.fit(model if sampler == "nuts" else build(), sampler=sampler, seed=seed, cores=1)
         values = np.concatenate([fit.parameters, *(fit.values[name] for name in fit.model.components)], axis=2)
-        rates.append(smallest_ess(values) / fit.run.seconds)
-        divergences += fit.run.divergences
-    return rates, divergences
+        runs.rates.append(smallest_ess(values) / fit.run.seconds)
+        runs.divergences += fit.run.divergences
+        runs.unconverged += not fit.converged
+    return runs
 
 
-def report(name, rates, divergences, baseline):
-    runs = ", ".join(f"{rate:,.1f}" for rate in rates)
-    ratio = np.median(rates) / np.median(baseline)
-    print(f"  {name:10} {np.median(rates):9,.1f} ESS/s {ratio:7.2f}x   ({runs}; {divergences} divergences)", flush=True)
-
-
-def samplers(others=("gibbs", "nuts")):
-    """Smallest bulk ESS per second of warm-up and sampling; four chains on one core; median of three seeds."""
+def pairs():
+    """For each table, functions that build the baseline and composae's model."""
     wards, rates, strata, eps = tables()
     structures = {"structures": "independent,heteroskedastic,similarity"}
-    ca.fit("ward-severity", wards)  # compilation is left out on both sides
-    for name, model, build in [
-        ("ward_200", baselines.ward(wards), lambda: ca.build("ward-severity", wards)),
-        ("welfare_53x10", baselines.welfare(rates), lambda: ca.build("welfare", rates, options={"rho": 0.7})),
-        (
-            "poststrata_48",
-            baselines.poststrata(strata, eps),
+    return {
+        "ward_200": (lambda: baselines.ward(wards), lambda: ca.build("ward-severity", wards)),
+        "welfare_53x10": (lambda: baselines.welfare(rates), lambda: ca.build("welfare", rates, options={"rho": 0.7})),
+        "poststrata_48": (
+            lambda: baselines.poststrata(strata, eps),
             lambda: ca.build("census-poststrata", strata, eps, options=structures),
         ),
-    ]:
+    }
+
+
+def samplers():
+    """Smallest bulk ESS per second of warm-up and sampling; four chains on one core; median of three seeds."""
+    for name, (theirs, ours) in pairs().items():
         print(name)
-        baseline, divergences = baseline_rates(model)
-        report("baseline", baseline, divergences, baseline)
-        report("collapsed", *our_rates(build, "collapsed"), baseline)
-        for sampler in others:
-            report(sampler, *our_rates(build, sampler, SEEDS[:1], 1000), baseline)
+        baseline = baseline_runs(theirs())
+        baseline.report("baseline", baseline)
+        for sampler in ("collapsed", "gibbs", "nuts"):
+            if sampler != "nuts":  # compilation is left out on both sides
+                ca.fit(ours(), sampler=sampler, draws=10, tune=50)
+            our_runs(ours, sampler).report(sampler, baseline)
+
+
+def compile_one(name, side):
+    """Print the seconds from a description to a compiled model."""
+    from composae.estimators.samplers.nuts import compile_model
+
+    theirs, ours = pairs()[name]
+    model, began = ours(), time.perf_counter()
+    compile_model(model) if side == "ours" else baselines.compile_model(theirs())
+    print(time.perf_counter() - began)
+
+
+def compilation():
+    """Building and compiling for NUTS, each in a new process: with empty caches, then the median of three."""
+    for name in pairs():
+        with tempfile.TemporaryDirectory() as folder:
+            script = "import run, sys; run.compile_one(*sys.argv[1:])"
+            here = {"PYTHONPATH": str(Path(__file__).parent)}
+            seconds = [
+                [
+                    float(timed("-c", script, name, side, **here, **caches(f"{folder}/{side}"))[2].split()[-2])
+                    for side in ("ours", "theirs")
+                ]
+                for _ in range(4)
+            ]
+        for state, (ours, theirs) in {"cold": seconds[0], "warm": np.median(seconds[1:], axis=0)}.items():
+            print(
+                f"  {name}, {state}: composae {ours:.1f} s, baseline {theirs:.1f} s, ratio {ours / theirs:.2f}",
+                flush=True,
+            )
+
+
+def caches(folder):
+    return {"NUMBA_CACHE_DIR": f"{folder}/numba", "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor"}
 
 
 def timed(*words, **environment):
@@ -103,22 +155,21 @@ def command():
     with tempfile.TemporaryDirectory() as folder:
         table = Path(folder) / "welfare.csv"
         tables()[1].to_csv(table, index=False)
-        caches = {"NUMBA_CACHE_DIR": f"{folder}/numba", "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor"}
+        words = [
+            "-m",
+            "composae",
+            "fit",
+            "welfare",
+            table,
+            "--set",
+            "rho=0.7",
+            "--no-report",
+            "--out",
+            f"{folder}/ours",
+        ]
         for state in ("cold", "warm", "warm", "warm"):
-            theirs = timed(baselines.__file__, table, f"{folder}/theirs", **caches)[0]
-            ours = timed(
-                "-m",
-                "composae",
-                "fit",
-                "welfare",
-                table,
-                "--set",
-                "rho=0.7",
-                "--no-report",
-                "--out",
-                f"{folder}/ours",
-                **caches,
-            )[0]
+            theirs = timed(baselines.__file__, table, f"{folder}/theirs", **caches(folder))[0]
+            ours = timed(*words, **caches(folder))[0]
             print(
                 f"  {state} caches: composae {ours:.1f} s, baseline {theirs:.1f} s, ratio {ours / theirs:.2f}",
                 flush=True,
@@ -156,7 +207,7 @@ def scale():
 
 def spatial():
     """BYM2 on 3,143 areas against pm.ICAR under nutpie."""
-    areas, pairs = simulate.areas(3143)
+    areas, links = simulate.areas(3143)
     whole_fit(
         "whole command",
         "fay-herriot",
@@ -165,18 +216,18 @@ def spatial():
         "covariates=income",
         "--set",
         "neighbours={}/pairs.csv",
-        pairs=pairs,
+        pairs=links,
     )
     ca.fit("ward-severity", simulate.wards())
-    baseline, divergences = baseline_rates(baselines.bym2(areas, pairs), SEEDS[:1])
-    report("baseline", baseline, divergences, baseline)
-    options = {"covariates": "income", "neighbours": pairs}
-    report("collapsed", *our_rates(lambda: ca.build("fay-herriot", areas, options=options), "collapsed"), baseline)
+    baseline = baseline_runs(baselines.bym2(areas, links), SEEDS[:1])
+    baseline.report("baseline", baseline)
+    options = {"covariates": "income", "neighbours": links}
+    our_runs(lambda: ca.build("fay-herriot", areas, options=options), "collapsed").report("collapsed", baseline)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    sections = {section.__name__: section for section in (samplers, command, scale, spatial)}
+    sections = {section.__name__: section for section in (samplers, compilation, command, scale, spatial)}
     with threadpool_limits(1):
         for name in sys.argv[1:] or sections:
             print(f"\n== {name}: {sections[name].__doc__}", flush=True)

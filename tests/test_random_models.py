@@ -13,6 +13,10 @@ def test_random_models_end_well():
     assert "WRONG" not in ends and ends.count("agrees") > SEEDS / 2
 
 
+def test_a_draw_that_is_barely_positive_definite_can_be_checked():
+    assert random_models.try_seed(1451, 50) != "WRONG"
+
+
 def test_a_wrong_posterior_would_be_noticed():
     case = random_models.Case(0)
     fit = ca.fit(case.build())

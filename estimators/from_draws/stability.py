@@ -32,10 +32,13 @@ class Moments:
     centre: Array
 
     @classmethod
-    def of(cls, draws: Array, wary: bool = False) -> "Moments":
-        """`wary` says that unstable moments are expected here, so that suspicion is enough."""
+    def of(cls, draws: Array, wary: bool = False, lacking: Array | None = None) -> "Moments":
+        """`wary` says that unstable moments are expected here, so that suspicion is enough.
+
+        `lacking` has two rows, which mark the means and the variances that are known not to exist.
+        """
         mean, variance = moments(draws)
-        no_mean, no_sd = _unstable(draws, mean, variance, wary)
+        no_mean, no_sd = _unstable(draws, mean, variance, wary) | (False if lacking is None else lacking)
         centre = mean.copy()
         centre[no_sd] = quantiles(draws[:, no_sd], [0.5])[0]
         return cls(np.where(no_mean, np.nan, mean), np.where(no_sd, np.nan, variance), centre)

@@ -1,6 +1,7 @@
 """The solver that assumes nothing: a Cholesky factor of the n x n covariance for each parameter value."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 from scipy import linalg
@@ -12,11 +13,20 @@ from .interface import Draw
 from .parameters import Parameters, Space
 
 MOST_ROWS = 5000
+_ROUNDING = 1e-14  # of a variance, for each row
 _SMALL = 20_000  # entries; a matrix with no more is held dense, since SciPy's overhead would exceed the work
 
 
 def _handy(matrix: Sparse) -> Sparse | Array:
     return matrix.toarray() if math.prod(matrix.shape) <= _SMALL else matrix
+
+
+def _factor(covariance: Array) -> tuple[Array, bool]:
+    """A draw far out in a heavy tail can be positive definite for the sampler, and by rounding not when read back."""
+    with suppress(np.linalg.LinAlgError):
+        return linalg.cho_factor(covariance, lower=True, check_finite=False)
+    rounding = len(covariance) * _ROUNDING * np.diag(covariance)
+    return linalg.cho_factor(covariance + np.diag(rounding), lower=True, check_finite=False)
 
 
 class DenseSolver:
@@ -76,7 +86,7 @@ class DenseSolver:
 
     def _solve(self, parameters: Parameters, b: int, right: Array) -> tuple[Array, Array]:
         """P right, and the generalised least-squares coefficients of `right` on F."""
-        factor = linalg.cho_factor(self._covariance(parameters, b), lower=True, check_finite=False)
+        factor = _factor(self._covariance(parameters, b))
         weighted = linalg.cho_solve(factor, self.flat)
         coefficients = np.linalg.solve(self.flat.T @ weighted, weighted.T @ right)
         return linalg.cho_solve(factor, right - self.flat @ coefficients), coefficients

@@ -51,7 +51,7 @@ class Model:
     within: list[str]
     formulas: list[str]
     graph: tuple[Sparse, Sparse] | None = None  # the map from domains to nodes, and their adjacency
-    heavy_tailed: bool = False  # whether some target is known to have no posterior variance
+    finite_moments: Array | None = None  # of each output's posterior, up to 2, where some are known to have fewer
     measuring: Sparse | None = None  # from the outputs to the observations' means, where the outputs determine them
     extension: Extension | None = None
 
@@ -152,11 +152,11 @@ class Model:
             system = replace(system, y=y).with_rows(rows)
             observations = observations.iloc[rows].reset_index(drop=True)
             measuring = None if measuring is None else measuring[rows]
-        heavy_tailed = check_variances(system, slice(self.coefficient_outputs.start))
+        finite_moments = check_variances(system, slice(self.coefficient_outputs.start))
         check_zero_variances(system)
         return self.evolve(
             system=check_structure_ends(system),
             observations=observations,
             measuring=measuring,
-            heavy_tailed=heavy_tailed,
+            finite_moments=finite_moments,
         )

@@ -1,8 +1,9 @@
 """Named dimensions, and improper priors that say so when they are drawn from."""
 
+import traceback
 from collections.abc import Collection, Mapping
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -39,8 +40,11 @@ def _starting_value(positive: bool, variable: Any, size: Any) -> Any:
     return pt.full(variable.type.shape, float(positive))
 
 
-def _refuse(why_not: str, rng: Any = None, size: Any = None) -> NoReturn:
-    raise InputError(why_not)
+def _refuse(why_not: str, rng: Any = None, size: Any = None) -> Array:
+    """To draw its graph, PyMC finds each variable's shape from a draw, and so fails on its own `Flat`."""
+    if not any(frame.f_globals.get("__name__") == "pymc.model_graph" for frame, _ in traceback.walk_stack(None)):
+        raise InputError(why_not)
+    return np.ones(() if size is None else size)
 
 
 class Packed:

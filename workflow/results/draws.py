@@ -45,6 +45,7 @@ class Labelled:
     domains: Domains
     limits: tuple[float, float] | None = None  # of possible values; by default those that the draws keep to
     wary: bool = False  # whether there is other reason to expect unstable moments
+    lacking: Array | None = None  # see `Moments.of`
 
 
 class Draws:
@@ -82,7 +83,7 @@ class Draws:
     @cached_property
     def moments(self) -> Moments:
         """The means and variances, and which of them are unstable."""
-        return Moments.of(self.values, self._given.wary)
+        return Moments.of(self.values, self._given.wary, self._given.lacking)
 
     def quantiles(self, level: float = 0.9) -> Array:
         """The equal-tailed interval's lower limits, its upper limits, and the medians."""

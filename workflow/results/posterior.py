@@ -75,10 +75,16 @@ class Posterior:
 
     def _make_draws(self, target: Target) -> Draws:
         from_unstable = target.parent is not None and bool(self.draws(target.parent).moments.unstable.any())
-        wary = from_unstable or self.model.heavy_tailed
+        wary = from_unstable or self.model.finite_moments is not None
         values = self.values[target.name].reshape(-1, target.size)
         return Draws(
-            Labelled(values, domains_of(self.model, target), possible_range(self.model, target), wary),
+            Labelled(
+                values,
+                domains_of(self.model, target),
+                possible_range(self.model, target),
+                wary,
+                _lacking(self.model, target),
+            ),
             weights=self.reporting.weights if self.reporting.weights in target.table else None,
             within=[name for name in self.reporting.within if name in target.table],
             predicted=predicted(self.model, target),
@@ -88,6 +94,14 @@ class Posterior:
     def variance_draws(self) -> VarianceDraws:
         """For composae's own checks and estimators."""
         return VarianceDraws(self.model.system, self.parameters)
+
+
+def _lacking(model: Model, target: Target) -> Array | None:
+    """Two rows, for the means and the variances that are known not to exist. Bounded values have both."""
+    if model.finite_moments is None or target.parent is not None or np.isfinite(model.transform.range).all():
+        return None
+    finite = model.finite_moments[target.outputs]
+    return np.array([finite < (2 if model.transform else 1), finite < 2])
 
 
 def domains_of(model: Model, target: Target) -> Domains:

@@ -23,6 +23,7 @@ from .directions import along, describe, distinct, measured_combinations, random
 
 LARGEST_RHO = 0.999
 _TOLERANCE = 1e-9
+_FREED = 1e-5  # of an output's loading; less than this outside what the observations see is rounding
 _NEAR_END = 1e-12  # how far from the end of its range a structure parameter is tried
 _END_TOLERANCE = 3e-4  # there, effects that are vanishing still have a size near the root of that distance
 _MOST_SETS = 12  # the largest number of thinly observed directions whose every subset is tried
@@ -116,31 +117,34 @@ def _improper(rays: Sequence[_Ray], rank: int, needed: float, where: str = "") -
     )
 
 
-def _frees_a_target(system: System, targets: slice, rays: Sequence[_Ray], rank: int) -> bool:
-    """Whether these effects can move a target while they leave the observations as they are."""
-    blocks = []
+def _freed_outputs(system: System, rays: Sequence[_Ray]) -> Array:
+    """The outputs that these effects can move while they leave the observations as they are."""
+    blocks = [sparse.vstack([system.flat.observed, system.flat.outputs]) @ system.flat_basis]
     for ray in rays:
-        both = [sparse.vstack([a, c[targets]]) for a, c in zip(ray.group.observed, ray.group.outputs, strict=True)]
+        both = [sparse.vstack([a, c]) for a, c in zip(ray.group.observed, ray.group.outputs, strict=True)]
         blocks.append(along(both, ray.direction) @ ray.effects)
-    effects = np.hstack(blocks)
-    flat = np.linalg.qr(sparse.vstack([system.flat.observed, system.flat.outputs[targets]]).toarray())[0]
-    return _rank(effects - flat @ (flat.T @ effects)) > rank
+    columns = np.hstack([blocks[0].toarray(), *blocks[1:]])
+    lengths = np.linalg.norm(columns, axis=0)
+    observed, outputs = np.split(columns / np.where(lengths > 0, lengths, 1), [len(system.y)])
+    unseen = linalg.null_space(np.linalg.qr(observed, mode="r"), rcond=_TOLERANCE)
+    return np.linalg.norm(outputs @ unseen, axis=1) > _FREED * np.linalg.norm(outputs, axis=1)
 
 
-def check_variances(system: System, targets: slice) -> bool:
-    """Refuse an improper posterior. Returns whether it leaves some target without a variance."""
-    heavy = ""
+def check_variances(system: System, targets: slice) -> Array | None:
+    """Refuse an improper posterior. If some target has no variance, returns each output's number of finite moments."""
+    heavy, moments = "", np.full(len(system.output_offset), 2)
     for rays, rank, cost in _margins(system, system.central_values(), _TOLERANCE):
         if rank <= cost:
             raise _improper(rays, rank, cost)
-        if rank <= cost + 2 and not heavy and _frees_a_target(system, targets, rays, rank):
-            heavy = _who(rays)
+        if rank <= cost + 2 and (freed := _freed_outputs(system, rays))[targets].any():
+            heavy = heavy or _who(rays)
+            moments[freed] = np.minimum(moments[freed], int(rank > cost + 1))
     if heavy:
         note(
             f"The data say so little about {heavy} that some estimates have no finite variance. Use "
             "their medians and intervals, not their means and standard deviations, or set a proper prior."
         )
-    return bool(heavy)
+    return moments if heavy else None
 
 
 def check_structure_ends(system: System) -> System:

@@ -31,7 +31,10 @@ LINE = {"S01": ["S02"], "S02": ["S03"]}
 QUICK = {name: MODELS[name] for name in ("small census", "totals", "sar")}
 QUICK["exact"] = lambda: ca.build("ward-severity", WARDS[:8].assign(reported_se=0), prior="power(-0.8, 2)")
 QUICK["pooled"] = lambda: ca.build(
-    "census-eps", EPS, options={"structures": "independent,heteroskedastic,similarity"}, prior="half-normal(0.02)"
+    "census-eps",
+    EPS,
+    options={"structures": "independent,heteroskedastic,similarity", "categories": "tenure,race"},
+    prior="half-normal(0.02)",
 )
 LONGER = {name: MODELS[name] for name in ("three components", "bym2", "crossed")} | {
     "welfare": lambda: short_welfare(forecast=2026),
@@ -99,6 +102,12 @@ def test_the_graph_draws_in_the_analysts_names():
     for name in ("state_sd_error_rate", "state_year_effect", "year_rho", "coefficients", "error_rate"):
         assert name in source
     assert "_raw" not in source
+
+
+@pytest.mark.parametrize("name", QUICK)
+def test_every_kind_of_graph_draws(name):
+    model = QUICK[name]()
+    assert model.components[0] in pm.model_to_graphviz(model.to_pymc()).source
 
 
 UNCOMPILED = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "random_seed": 1}

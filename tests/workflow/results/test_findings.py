@@ -91,7 +91,7 @@ def test_too_few_audits_give_no_standard_deviation(audits, seed):
     fit = ca.fit("ward-severity", WARDS.assign(bias=WARDS["bias"].mask(WARDS.index >= audits)), seed=seed)
     severity = fit.estimates.query("target == 'severity'")
     assert "Unstable means or standard deviations" in titles(fit) and "no finite variance" in fit.notes[0]
-    assert severity["sd"][:audits].notna().all() and severity["sd"][audits:].isna().mean() > 0.5
+    assert severity["sd"][:audits].notna().all() and severity["sd"][audits:].isna().all()
 
 
 @pytest.mark.parametrize("transform", ["log", "logit"])
