@@ -16,6 +16,7 @@ def build(
     categories: tuple[str, ...] | None = None,
     covariates: str | None = None,
     covariance: pd.DataFrame | None = None,
+    variances: str = "known",
 ) -> ca.HierarchicalNormal:
     if categories and "similarity" not in structures:
         raise ca.InputError("categories applies only to the structure 'similarity'.")
@@ -35,4 +36,5 @@ def build(
             ca.Source(eps, "undercount", measures={"undercount": 1, "bias": -1}, covariance=covariance),
             ca.Source(eps, "bias", measures="bias"),
         ],
+        variances=variances,
     )

@@ -18,6 +18,7 @@ def build(
     categories: tuple[str, ...] | None = None,
     covariates: str | None = None,
     covariance: pd.DataFrame | None = None,
+    variances: str = "known",
 ) -> ca.HierarchicalNormal:
     if categories and "similarity" not in structures:
         raise ca.InputError("categories applies only to the structure 'similarity'.")
@@ -37,4 +38,5 @@ def build(
             ca.Source(poststrata, "undercount", measures={"undercount": 1, "bias": -1}, covariance=covariance),
             ca.Source(eps, "bias", measures="bias", by="eps", weights="population"),
         ],
+        variances=variances,
     )

@@ -1,6 +1,7 @@
 """States report an error rate each year, and a federal re-audit may measure its bias.
 
-Table: state, year, reported, reported_se, and optionally bias, bias_se.
+Table: state, year, reported, reported_se, and optionally bias, bias_se. With variances=estimated, also reported_n
+or bias_n.
 """
 
 import pandas as pd
@@ -21,6 +22,9 @@ def build(
     covariance: pd.DataFrame | None = None,
     transform: str | None = None,
     percent: bool = False,
+    link: str | None = None,
+    variances: str = "known",
+    tails: float | str | None = None,
 ) -> ca.HierarchicalNormal:
     if time not in ("ar1", "random-walk") or (time != "ar1" and rho is not None):
         raise ca.InputError("time is 'ar1' or 'random-walk', and only 'ar1' takes rho.")
@@ -31,6 +35,8 @@ def build(
     rates = ca.add_domains(rates, ["state", "year"], blank=["reported", "bias"], state=unmeasured, year=forecast)
 
     audited = any(f"bias{suffix}" in rates for suffix in ("", "_se", "_var", "_moe", "_cv"))
+    if link and audited:
+        raise ca.InputError("link needs a table without bias: an additive bias does not stay so on another scale.")
     components = ["error_rate", "bias"] if audited else ["error_rate"]
     reported = ca.Source(rates, "reported", measures=dict.fromkeys(components, 1), covariance=covariance)
     return ca.HierarchicalNormal(
@@ -41,11 +47,13 @@ def build(
             ca.Fixed(covariates),
             ca.Effect("state", states),
             ca.Effect("year", years),
-            ca.Effect("state_year", states * years),
+            ca.Effect("state_year", states * years, tails=tails, tails_by="state"),
         ],
         sources=[reported, ca.Source(rates, "bias", measures="bias")] if audited else [reported],
         targets=[ca.Measured("measured_rate", source="reported", like="state")],
         transform=transform,
         percent=percent,
+        link=link,
+        variances=variances,
         within="year",
     )

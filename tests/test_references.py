@@ -142,3 +142,55 @@ def test_snap_forecast_matches_the_dense_back_test(data, transform, column, erro
     estimates = ca.fit("welfare", table.query("year < 2024"), options=options, draws=10_000).estimates
     both = estimates.query("target == 'error_rate' and predicted").merge(table)
     assert (both[column] - both["reported"]).abs().mean() == pytest.approx(error, abs=0.04)
+
+
+LIP = {"area": "district", "events": "observed", "exposure": "expected"}
+BEYOND_NORMAL = {
+    "surgical": (
+        "proportions",
+        "real/surgical.csv",
+        {"area": "hospital", "events": "deaths", "trials": "operations"},
+        {},
+    ),
+    "baseball": ("proportions", "real/baseball.csv", {"area": "player", "events": "hits", "trials": "at_bats"}, {}),
+    "lip": ("event-rates", "real/lip_cancer.csv", LIP, {"covariates": "aff"}),
+    "lip_cancer_bym2": (
+        "event-rates",
+        "real/lip_cancer.csv",
+        LIP,
+        {"covariates": "aff", "neighbours": "real/lip_neighbours_islands.csv"},
+    ),
+    "snap_error_rates_tails": ("welfare", "real/snap_error_rates.csv", {}, {"rho": 0.7, "tails": 4}),
+    "counties_3143_bym2": (
+        "event-rates",
+        "simulated/counties_3143.csv",
+        {},
+        {"covariates": "x", "neighbours": "simulated/counties_3143_neighbours.csv"},
+    ),
+}
+SMALL = list(BEYOND_NORMAL)[:-1]
+OTHER_RUNS = [(name, "nuts") for name in SMALL] + [(SMALL[-1], "gibbs"), ("counties_3143_bym2", "collapsed")]
+
+
+@pytest.mark.parametrize(
+    ("name", "sampler"),
+    [(name, "collapsed") for name in SMALL] + [pytest.param(*run, marks=pytest.mark.slow) for run in OTHER_RUNS],
+)
+def test_counts_and_tails_agree_with_jags_and_nutpie(data, name, sampler):
+    model, table, columns, options = BEYOND_NORMAL[name]
+    options = options | ({"neighbours": data / options["neighbours"]} if "neighbours" in options else {})
+    fit = ca.fit(model, data / table, columns=columns, options=options, sampler=sampler, draws=2500)
+    if (path := data / "reference" / f"{name}.csv").exists():
+        reference, components = pd.read_csv(path), pd.read_csv(path.with_stem(f"{name}_components"))
+    else:
+        tables = (pd.read_csv(data / f"reference/counts_jags{end}.csv") for end in ("", "_components"))
+        reference, components = (own[own["data"] == name] for own in tables)
+        components = components.query("parameter == 'sd_area'")
+        components = components.assign(q10=0.0, q90=0.75 * (components["q95"] - components["q5"]))  # 0.78 for a normal
+    ours = fit.estimates.rename(columns={columns.get("area"): "area"})
+    both = reference.merge(ours, on=fit.model.keys, suffixes=("_reference", ""), validate="1:1")
+    assert fit.converged and len(both) == len(reference) == len(ours)
+    assert ((both["mean"] - both["mean_reference"]).abs() / both["sd_reference"]).max() < 0.1
+    assert (both["sd"] / both["sd_reference"] - 1).abs().max() < 0.1
+    gaps = fit.components["median"].to_numpy() - components["median"]
+    assert (gaps.abs() / (components["q90"] - components["q10"])).max() < 0.1

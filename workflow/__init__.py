@@ -11,6 +11,7 @@ from .fitting.recipe import build
 from .fitting.sampling import fit
 from .models.common.errors import DataNote, InputError
 from .models.common.keys import add_domains
+from .models.factory.counts import Binomial, Poisson
 from .models.factory.effects import Effect, Fixed
 from .models.factory.from_matrices import MatrixGroup
 from .models.factory.hierarchical_normal import HierarchicalNormal
@@ -36,12 +37,13 @@ if TYPE_CHECKING:
     from .estimators.samplers.gibbs.step import GibbsStep
 
 __all__ = [
-    "AR1", "BYM2", "ICAR", "SAR", "Aggregate", "Benchmark", "BoundaryAvoiding", "Change", "Combination", "Crossed",
-    "DataNote", "Diagonal", "Draws", "Effect", "Fit", "Fixed", "FixedTau", "GibbsStep", "HalfCauchy", "HalfNormal",
-    "HalfT", "HierarchicalNormal", "Independent", "InputError", "InverseWishart", "Kernel", "Matrix", "MatrixGroup",
-    "Measured", "Neighbours", "Nested", "PowerPrior", "RandomWalk", "SamplingCovariance", "Similarity", "Slopes",
-    "Smooth", "Source", "SumToZero", "Unknown", "add_domains", "area_structure", "build", "calibrate", "compare",
-    "composite", "example", "fit", "fit_by", "load", "pick", "plots", "rank_models", "read_table", "study",
+    "AR1", "BYM2", "ICAR", "SAR", "Aggregate", "Benchmark", "Binomial", "BoundaryAvoiding", "Change", "Combination",
+    "Crossed", "DataNote", "Diagonal", "Draws", "Effect", "Fit", "Fixed", "FixedTau", "GibbsStep", "HalfCauchy",
+    "HalfNormal", "HalfT", "HierarchicalNormal", "Independent", "InputError", "InverseWishart", "Kernel", "Matrix",
+    "MatrixGroup", "Measured", "Neighbours", "Nested", "Poisson", "PowerPrior", "RandomWalk", "SamplingCovariance",
+    "Similarity", "Slopes", "Smooth", "Source", "SumToZero", "Unknown", "add_domains", "area_structure", "build",
+    "calibrate", "compare", "composite", "example", "fit", "fit_by", "load", "pick", "plots", "rank_models",
+    "read_table", "study",
 ]  # fmt: skip
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ...models.common.arrays import Array
+from ...models.factory.system import System
 from ..from_draws.summaries import slabs, spaced
 from ..pareto import smooth
 from ..solvers.marginal import Marginal
@@ -23,7 +24,7 @@ class LeaveOneOut:
     """On the model's scale, for each observation. NaN where the others cannot predict it."""
 
     mean: Array
-    sd: Array
+    residual: Array  # in standard deviations, or else the normal score of the PIT
     pit: Array
     tail: Array  # the two-sided tail probability
     log_density: Array
@@ -35,10 +36,13 @@ def conditional_predictions(marginal: Marginal, points: Array, mapper: Mapper = 
     parts = np.array_split(points, -(-len(points) // marginal.step))
     found = list(mapper(lambda part: marginal.solver.residuals(marginal.space.unpack(part)), parts))
     pulls, precisions = (np.hstack(part) for part in zip(*found, strict=True))
-    spread = marginal.system.covariance.diagonal() + np.mean(marginal.system.residual**2)
-    usable = (np.median(precisions, axis=1) * spread > _UNPREDICTABLE) & (precisions > 0).all(axis=1)
-    precisions[~usable] = np.nan
+    precisions[~predictable(marginal.system, precisions)] = np.nan
     return pulls / precisions, precisions
+
+
+def predictable(system: System, precisions: Array) -> Array:
+    spread = system.covariance.diagonal() + np.mean(system.residual**2)
+    return (np.median(precisions, axis=1) * spread > _UNPREDICTABLE) & (precisions > 0).all(axis=1)
 
 
 def normal_log_density(errors: Array, precisions: Array) -> Array:
@@ -57,16 +61,21 @@ def leave_one_out(marginal: Marginal, points: Array, mapper: Mapper = map) -> Le
     parts = [usable[part] for part in slabs(len(usable), len(points))]
     for own, found in zip(parts, mapper(lambda own: _mixture(errors[own], precisions[own]), parts), strict=True):
         result[:, own] = found
-    result[0] = marginal.system.y - result[0]
+    result[:2] = marginal.system.y - result[0], result[0] / result[1]
     return LeaveOneOut(*result)
+
+
+def leaving_out(log_density: Array) -> tuple[Array, Array]:
+    """Log weights on the draws that take each row's observation out of them, the largest zero, and Pareto k."""
+    log_weights, pareto_k = -log_density, np.full(len(log_density), np.nan)
+    uneven = log_density.std(axis=1) > _EVEN
+    log_weights[uneven], pareto_k[uneven] = smooth(log_weights[uneven])
+    return log_weights - log_weights.max(axis=1, keepdims=True), pareto_k
 
 
 def _mixture(errors: Array, precisions: Array) -> Array:
     log_density = normal_log_density(errors, precisions)
-    log_weights, pareto_k = -log_density, np.full(len(errors), np.nan)
-    uneven = log_density.std(axis=1) > _EVEN
-    log_weights[uneven], pareto_k[uneven] = smooth(log_weights[uneven])
-    log_weights -= log_weights.max(axis=1, keepdims=True)
+    log_weights, pareto_k = leaving_out(log_density)
     weights = np.exp(log_weights)
     totals = weights.sum(axis=1, keepdims=True)
     weights /= totals

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...models.common.arrays import Array
+from ...models.factory.likelihoods.base import Further
 from ...models.factory.system import System
 from ..solvers.marginal import Marginal
 
@@ -15,6 +16,9 @@ def replicate(system: System, points: Array, rng: np.random.Generator) -> tuple[
     return means, measure(system, means, rng)
 
 
-def measure(system: System, means: Array, rng: np.random.Generator) -> Array:
-    """Add sampling error to each column."""
-    return means + system.noise.root @ rng.standard_normal((system.noise.root.shape[1], means.shape[1]))
+def measure(system: System, means: Array, rng: np.random.Generator, further: Further | None = None) -> Array:
+    """What the sources might find, for each column of predictors."""
+    values = means + system.noise.root @ rng.standard_normal((system.noise.root.shape[1], means.shape[1]))
+    for own in system.likelihoods:
+        values[own.rows] = own.measure(means[own.rows], further or {}, rng)
+    return values

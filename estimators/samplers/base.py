@@ -44,7 +44,7 @@ class Samples:
     seconds: float  # of warm-up and sampling, without compilation
     stats: dict[str, Array] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
-    added: dict[str, Array] = field(default_factory=dict)  # an extension's own variables, (chains, draws, ...)
+    added: dict[str, Array] = field(default_factory=dict)  # further parameters, scales and an extension's variables
 
     def varying(self) -> Array:
         return varies(self.outputs)
@@ -54,7 +54,8 @@ class Samples:
         return diagnose(self.parameters).meet() and self.judge(cores).converged
 
     def judge(self, cores: int = 1) -> "Judgement":
-        return judge(self.parameters, [self.outputs], cores)
+        added = (own.reshape(*own.shape[:2], -1) for own in self.added.values())
+        return judge(self.parameters, [self.outputs, *added], cores)
 
 
 def varies(draws: Array) -> Array:

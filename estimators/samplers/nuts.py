@@ -23,6 +23,7 @@ from ...models.graph.variances import unconstrained_values
 from ..solvers.marginal import Marginal
 from ..threads import threads
 from .base import STORED_BYTES, Samples, Settings, starting_points, storage
+from .latent.sweep import with_settled_sites
 
 MOST_DOUBLINGS = 2
 DEFAULT_TUNE = 400
@@ -50,7 +51,7 @@ class Compiled:
     sampler: Any  # nutpie's
     record: Built
     places: dict[str, Array]  # of each free variable, in the vector that NUTS moves
-    added: list[str]  # the variables of an extension
+    added: list[str]  # further parameters, scales, and the variables of an extension
     evaluate: Evaluation  # gives the outputs, each parameter, and then the added variables
     seconds: float
 
@@ -63,13 +64,14 @@ def compile_model(model: Model) -> Compiled:
         record = built.composae
         if discrete := [rv.name for rv in built.free_RVs if "float" not in rv.dtype]:
             raise InputError(f"NUTS cannot sample the discrete variables {listing(discrete)}. Sum them out.")
-        added = [v.name for v in built.free_RVs + built.deterministics if v.name not in record.variables]
+        added = {v.name: v for v in built.free_RVs + built.deterministics if v.name not in record.variables}
+        added = record.variances.further | added
         sampler = nutpie.compile_pymc_model(built, var_names=[])
-        evaluate = Evaluation(built, [record.outputs, *record.variances.reported, *(built[name] for name in added)])
+        evaluate = Evaluation(built, [record.outputs, *record.variances.reported, *added.values()])
     slices = dict(zip(*sampler.shape_info[:2], strict=True))
     places = {rv.name: np.arange(sampler.n_dim)[slices[built.rvs_to_values[rv].name]] for rv in built.free_RVs}
     places |= {name: places[vector][own] for name, (vector, own) in record.variances.places.items() if vector in places}
-    return Compiled(sampler, record, places, added, evaluate, time.perf_counter() - began)
+    return Compiled(sampler, record, places, list(added), evaluate, time.perf_counter() - began)
 
 
 def _for_these_data(compiled: Compiled, marginal: Marginal) -> Any:
@@ -95,12 +97,14 @@ def _for_these_data(compiled: Compiled, marginal: Marginal) -> Any:
 def sample_nuts(model: Model, settings: Settings) -> Samples:
     """Until it converges, the run is repeated at twice the length."""
     system, (draws, _) = model.system, storage(model.system, settings)
+    if system.linked and not (model.extension and model.extension.built is not None):
+        model = model.evolve(system=with_settled_sites(system))
     if "nuts" not in system.cache or system.cache["nuts"].record.model.extension is not model.extension:
         settings.progress("Compiling", 0, 0)
         system.cache["nuts"] = compile_model(model)
     compiled, began = system.cache["nuts"], time.perf_counter()
     with threads(1):
-        sampler = _for_these_data(compiled, Marginal(system, merge=False))
+        sampler = _for_these_data(compiled, Marginal(model.system, merge=False))
         for _ in range(1 + MOST_DOUBLINGS):
             samples = _samples(compiled, _run(sampler, draws, settings))
             samples.seconds = time.perf_counter() - began

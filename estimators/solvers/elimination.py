@@ -1,7 +1,9 @@
 """Factorise a family of sparse symmetric matrices K(c) = sum_t c_t K_t that share one pattern."""
 
 import copy
+import itertools
 import threading
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,7 +43,9 @@ class Entries:
         return Entries(self.rows + row, self.columns + column, self.which + which, sign * self.values)
 
     def lower(self) -> "Entries":
-        kept = self.rows >= self.columns
+        return self.where(self.rows >= self.columns)
+
+    def where(self, kept: Array) -> "Entries":
         return Entries(self.rows[kept], self.columns[kept], self.which[kept], self.values[kept])
 
 
@@ -143,17 +147,28 @@ class Elimination:
         work = self._factorise(chunked(coefficients), True)[0]
         return (work[self.ptr[:-1], 0] * self.signs)[self.position[:-1]]
 
+    def factors(self, coefficients: Array, space: list[Array] | None = None) -> tuple[list[Array], Array, Array]:
+        """A factor for each chunk of the batch, in `space` if that is given, and what `evaluate` gives."""
+        chunks = chunked(coefficients)
+        factors, results = space or [empty_lanes(int(self.ptr[-1])) for _ in chunks], np.empty((len(chunks), 2, WIDTH))
+        for k, factor in enumerate(factors):
+            kernels.factorise(*self.recipe(), chunks[k : k + 1], factor, self.size, results[k : k + 1], WIDE)
+        half_logdet, pivot = results.transpose(1, 0, 2).reshape(2, -1)[:, : coefficients.shape[1]]
+        return factors, half_logdet, -pivot
+
     def solve(self, coefficients: Array, right: Array) -> Array:
         """K^-1 right, with one set of coefficients for each column or one for them all."""
-        chunks, shared = chunked(coefficients), coefficients.shape[1] == 1
+        each = (self._factorise(chunk[None], True)[0] for chunk in chunked(coefficients))
+        return self.substitute(itertools.repeat(next(each)) if coefficients.shape[1] == 1 else each, right)
+
+    def substitute(self, factors: Iterable[Array], right: Array) -> Array:
+        """K^-1 right, given a factor for each chunk of its columns."""
         result, x = np.empty_like(right), empty_lanes(self.size + 1)
-        for chunk, start in enumerate(range(0, right.shape[1], WIDTH)):
-            if not (shared and chunk):
-                work = self._factorise(chunks[chunk : chunk + 1], True)[0]
+        for start, factor in zip(range(0, right.shape[1], WIDTH), factors, strict=False):
             count = min(WIDTH, right.shape[1] - start)
             x[:, count:] = x[-1] = 0
             x[:-1, :count] = right[self.order, start : start + count]
-            kernels.substitute(self.ptr, self.row, work, x, WIDE)
+            kernels.substitute(self.ptr, self.row, factor, x, WIDE)
             result[:, start : start + count] = x[self.position[:-1], :count]
         return result
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
@@ -10,6 +11,7 @@ from ...models.common.arrays import Array
 from ...models.factory.system import System
 from ..threads import Mapper
 from . import solver_for
+from .interface import Solver
 from .lanes import WIDTH
 from .optimise import maximise
 from .parameters import Parameters, Space
@@ -35,10 +37,15 @@ class Mode:
 
 
 class Marginal:
-    def __init__(self, system: System, mapper: Mapper = map, merge: bool = True) -> None:
-        """Unless `merge` is off, a small system's terms are merged, which changes only its latent effects."""
-        self.system = system.merged() if merge and len(system.y) <= ONE_BLOCK else system
-        self.space, self.solver, self.map = Space(self.system), solver_for(self.system), mapper
+    def __init__(self, system: System, mapper: Mapper = map, merge: bool = True, solver: Any = None) -> None:
+        """Unless `merge` is off, a small system's terms are merged, which changes only its latent effects.
+
+        A model that is not normal has no marginal of its own. This is its stand-in's, or else `solver`'s.
+        """
+        system = system.stand_in()
+        self.system = system.merged() if merge and solver is None and len(system.y) <= ONE_BLOCK else system
+        self.space, self.map = Space(self.system), mapper
+        self.solver: Solver = solver or solver_for(self.system)
         self.step = WIDTH * int(np.clip(4e6 // self.solver.cost, 1, 128))
         self.evaluations = 0
 

@@ -1,6 +1,6 @@
 """Variance parameters, and the unconstrained coordinates in which they are sampled and optimised."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import expit, log_expit, logit
@@ -18,15 +18,25 @@ _LOGIT_LIMIT = 22.0
 
 @dataclass
 class Parameters:
-    """A batch of values: a root L of tau = L L' for each group, (batch, M, M), and the structure parameters."""
+    """A batch of values: a root L of tau = L L' for each group, (batch, M, M), and the structure parameters.
+
+    A model that is not normal also has the `scales` of each group with tails, (levels, batch), and may have
+    sampling `variances` in place of its own, (rows, batch).
+    """
 
     roots: list[Array]
     values: dict[str, Array]
     batch: int
+    scales: dict[int, Array] = field(default_factory=dict)
+    variances: Array | None = None
 
     def __getitem__(self, rows: slice | Array) -> "Parameters":
         values = {key: value[rows] for key, value in self.values.items()}
-        return Parameters([root[rows] for root in self.roots], values, len(np.arange(self.batch)[rows]))
+        scales = {index: own[:, rows] for index, own in self.scales.items()}
+        variances = None if self.variances is None else self.variances[:, rows]
+        return Parameters(
+            [root[rows] for root in self.roots], values, len(np.arange(self.batch)[rows]), scales, variances
+        )
 
     def values_at(self, row: int) -> dict[str, float]:
         return {key: float(value[row]) for key, value in self.values.items()}

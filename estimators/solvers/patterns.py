@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ...models.common.arrays import Array, Sparse, identity
-from ...models.structures.factors import Factor, Identity, Markov, Stationary, correlation
+from ...models.structures.factors import Factor, Identity, Markov, Stationary, correlation, noise_size
 from .elimination import Elimination, Entries
 from .parameters import Parameters
 
@@ -114,25 +114,34 @@ def half_logdet_precision(factor: Factor) -> Callable[[Parameters], Array | floa
 
 
 def multiply_factors(factors: Sequence[Factor], kind: str, x: Array, parameters: Parameters) -> Array:
-    """Multiply x, of shape (M, size, batch), by the 'covariance' F, by its 'root', or by a root of
-    its 'precision'. The last takes `Term.noise_shape` numbers for each component.
+    """Multiply x, of shape (M, size, batch), by the 'covariance' F, by its 'root', by a root of its
+    'precision', or by the transpose of that, to 'whiten' it. 'precision' takes `Term.noise_shape` numbers for each
+    component, and 'whiten' gives them.
     """
     before = len(x)
     for factor in factors:
         if isinstance(factor, Markov):
-            front = x.reshape(before, factor.base.shape[0], -1).transpose(1, 0, 2).reshape(factor.base.shape[0], -1)
-            result = (factor.base.T @ front).reshape(-1, parameters.batch)
-            if factor.slope is not None and factor.unknown is not None:
-                result += (factor.slope.T @ front).reshape(-1, parameters.batch) * parameters.values[factor.unknown.key]
-            x = result.reshape(factor.size, before, -1).transpose(1, 0, 2).reshape(len(x), -1, parameters.batch)
+            x = _multiply_markov(factor, kind == "whiten", x, before, parameters)
         elif isinstance(factor, Stationary):
             matrix = factor.covariance(parameters.values) if kind == "covariance" else factor.root(parameters.values)
-            matrix = np.linalg.inv(matrix).transpose(0, 2, 1) if kind == "precision" else matrix
+            matrix = np.linalg.inv(matrix) if kind in ("precision", "whiten") else matrix
+            matrix = matrix.transpose(0, 2, 1) if kind == "precision" else matrix
             if factor.size == 1:
                 x = x * matrix[:, 0, 0]
             else:
                 rows = x.reshape(before, factor.size, -1, parameters.batch).transpose(3, 1, 0, 2)
                 product = matrix @ rows.reshape(parameters.batch, factor.size, -1)
                 x = product.reshape(rows.shape).transpose(2, 1, 3, 0).reshape(len(x), -1, parameters.batch)
-        before *= factor.size
+        before *= noise_size(factor) if kind == "whiten" else factor.size
     return x
+
+
+def _multiply_markov(factor: Markov, forward: bool, x: Array, before: int, parameters: Parameters) -> Array:
+    """By the differences D, or unless `forward` by their transpose."""
+    base = factor.base if forward else factor.base.T
+    front = x.reshape(before, base.shape[1], -1).transpose(1, 0, 2).reshape(base.shape[1], -1)
+    result = (base @ front).reshape(-1, parameters.batch)
+    if factor.slope is not None and factor.unknown is not None:
+        slope = factor.slope if forward else factor.slope.T
+        result += (slope @ front).reshape(-1, parameters.batch) * parameters.values[factor.unknown.key]
+    return result.reshape(base.shape[0], before, -1).transpose(1, 0, 2).reshape(len(x), -1, parameters.batch)

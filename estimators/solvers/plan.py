@@ -20,12 +20,16 @@ from .pieces import Latent, Local
 ONE_BLOCK = 80  # up to this many observations, a border costs more than it saves
 _SMALL_BLOCK = 24
 _MOST_DISTANCES = 300
+_LEAST_PIVOT = 1e-11  # of a typical one; a smaller pivot is zero but for rounding
 _LAPACK_BLOCK = 300  # a dense block this large, if it is most of the model, is faster in LAPACK
 
 
 @dataclass
 class Plan:
-    """The nodes are the observations, then each latent piece's from its `starts`, then the flat effects."""
+    """The nodes are the observations, then each latent piece's from its `starts`, then the flat effects.
+
+    The coefficients are 1, each piece's, and the variance of each row that has a likelihood.
+    """
 
     pieces: list[Local | Latent]
     starts: dict[int, int]
@@ -75,7 +79,7 @@ def _refuse_dense(system: System, terms: list[tuple[Group, Term]], blocks: Array
     sizes = np.bincount(blocks).astype(float)
     kernels = [f.size for _, t in terms for f in t.factors if isinstance(f, Stationary) and f.kind != "ar1"]
     largest = int(max([sizes.max(), *kernels]))
-    fits_dense = len(system.y) <= MOST_ROWS
+    fits_dense = len(system.y) <= MOST_ROWS and system.normal
     if (sizes**2).sum() / 2 > MOST_ENTRIES or (fits_dense and largest > max(_LAPACK_BLOCK, len(system.y) / 3)):
         raise Unstructured(f"a structure or the sampling covariance ties {largest:,} values together")
     if fits_dense and kernels and max(kernels) > len(system.y) / 3:
@@ -94,6 +98,16 @@ def _border_order(entries: Entries, narrow: Array, blocks: Array, border: Array,
     return border[minimum_degree(graph[border] + touched.T @ touched)]
 
 
+def has_own_variance(pivots: Array, rows: int) -> bool:
+    """Without pivoting, an exact observation needs variance from a local term."""
+    return bool((pivots > 0).all() and pivots[:rows].min() > _LEAST_PIVOT * np.median(pivots[:rows]))
+
+
+def likelihood_rows(system: System) -> Array:
+    every = np.arange(len(system.y))
+    return np.concatenate([every[:0], *(every[own.rows] for own in system.likelihoods)])
+
+
 def make_plan(system: System) -> Plan:
     rows = len(system.y)
     indexed = [(index, group, term) for index, group in enumerate(system.groups) for term in group.terms]
@@ -107,7 +121,8 @@ def make_plan(system: System) -> Plan:
     _refuse_dense(system, terms, blocks)
     pieces = [(Local if k in local else Latent)(*item) for k, item in enumerate(indexed)]
 
-    found, starts, count, size = [Entries.of(system.covariance).lower()], {}, 1, rows
+    known, varying = Entries.of(system.covariance).lower(), likelihood_rows(system)
+    found, starts, count, size = [known.where(~np.isin(known.rows, varying))], {}, 1, rows
     latent, exact, flat = ([np.empty(0, dtype=int)] for _ in range(3))
     for k, piece in enumerate(pieces):
         if isinstance(piece, Latent):
@@ -117,6 +132,7 @@ def make_plan(system: System) -> Plan:
                 kind.append(own)
         found.append((piece.entries(starts[k]) if isinstance(piece, Latent) else piece.entries()).moved(which=count))
         count += piece.count
+    found.append(Entries(varying, varying, count + np.arange(len(varying)), np.ones(len(varying))))
     found.append(Entries.of(system.flat.observed @ system.flat_basis).moved(column=size))
     flat.append(np.arange(size, size + len(system.flat.names)))
     size += len(system.flat.names)

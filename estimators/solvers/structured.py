@@ -18,7 +18,7 @@ from .elimination import Unstructured
 from .interface import Draw
 from .parameters import Parameters, Space
 from .pieces import Latent, Local, compact, mix
-from .plan import make_plan
+from .plan import has_own_variance, make_plan
 
 __all__ = ["StructuredSolver", "Unstructured"]
 
@@ -37,10 +37,9 @@ class StructuredSolver:
             self._check_pivots()
 
     def _check_pivots(self) -> None:
-        """Without pivoting, an exact observation needs variance from a local term."""
         space = Space(self.system)
         pivots = self.elimination.pivots(self._coefficients(space.unpack(np.zeros((1, space.size)))))
-        if not ((pivots > 0).all() and pivots[: self.rows].min() > 1e-11 * np.median(pivots[: self.rows])):
+        if not has_own_variance(pivots, self.rows):
             raise Unstructured("its exact observations have no independent effect of their own")
 
     def _coefficients(self, parameters: Parameters) -> Array:

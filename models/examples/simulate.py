@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy.spatial import Delaunay
+from scipy.special import expit
 
 from ..common.arrays import Array
 
@@ -108,9 +109,46 @@ def areas(count: int = 60, seed: int = 4) -> tuple[pd.DataFrame, pd.DataFrame]:
     return table, pd.DataFrame(labels[pairs], columns=["area", "neighbour"])
 
 
+def hospitals(count: int = 50, seed: int = 5) -> pd.DataFrame:
+    """Deaths after an operation. Small hospitals often have none."""
+    rng = np.random.default_rng(seed)
+    trials, rate = np.ceil(rng.lognormal(4.2, 1.0, count)).astype(int), expit(rng.normal(-3, 0.45, count))
+    counts = {"events": rng.binomial(trials, rate), "trials": trials}
+    return pd.DataFrame({"area": _labels("H", count), **counts, "true_rate": rate})
+
+
+def cases(count: int = 60, seed: int = 4) -> pd.DataFrame:
+    """Cases of a rare disease in the same `areas`. The exposure is those expected, so a rate is a relative risk."""
+    table, rng = areas(count, seed)[0], np.random.default_rng([seed, 1])
+    exposure, rate = table["population"] * table["se"] ** -2 / 2500, np.exp((table["true_value"] - 18) / 8)
+    counts = {"events": rng.poisson(exposure * rate), "exposure": exposure}
+    return table[["area"]].assign(**counts, **table[["income", "x", "y"]], true_rate=rate)
+
+
+def cells(seed: int = 6) -> pd.DataFrame:
+    """A survey's answers by state, age and education. It reaches too many of the old and the educated."""
+    rng = np.random.default_rng(seed)
+    categories = {
+        "state": _labels("S", 12),
+        "age": ["18-34", "35-49", "50-64", "65+"],
+        "education": ["school", "college"],
+    }
+    table = pd.DataFrame(product(*categories.values()), columns=list(categories))
+    state, age, college = (pd.factorize(table[name])[0] for name in categories)
+    population = np.round(rng.lognormal(11, 0.6, 12)[state] * (2 - college) * rng.uniform(0.8, 1.2, len(table)))
+    rate = expit(rng.normal(0, 0.35, 12)[state] - 0.35 * age - 0.7 * college + rng.normal(0.3, 0.1, len(table)))
+    reach = population * (1 + age) * (1 + 3 * college)
+    trials = rng.multinomial(1500, reach / reach.sum())
+    table.insert(0, "area", table["state"] + " " + table["age"] + " " + table["education"])
+    return table.assign(
+        events=rng.binomial(trials, rate), trials=trials, population=population.astype(int), true_rate=rate
+    )
+
+
 def example_tables() -> dict[str, pd.DataFrame]:
     names = ["wards", "welfare", "poststrata", "eps_bias", "eps", "areas", "area_neighbours"]
     tables = dict(zip(names, [wards(), welfare(), *census(), *areas()], strict=True))
+    tables |= {"hospitals": hospitals(), "cases": cases(), "cells": cells()}
     return {name: table.round(5 if name.startswith(("post", "eps")) else 3) for name, table in tables.items()}
 
 

@@ -5,29 +5,42 @@ A cell is one component in one domain. The cells run component by component.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..common.arrays import Array, Sparse, csr, diagonal, identity
-from ..common.columns import labels, origin, plain_table, refuse_rows
+from ..common.arrays import Array, Sparse, csr, identity
+from ..common.columns import labels, origin, plain_table
 from ..common.errors import InputError, choose, listing, names
 from ..common.keys import check_spelling, natural_order, unique_labels
 from ..common.parts import coefficients, expect
 from ..structures.base import Structure
 from ..structures.maps import OnGraph
+from .counts import Counts
 from .effects import Effect, Fixed
+from .links import Links
+from .measuring import check_sizes_given, on_model_scale
 from .model import Model, SourceInfo
 from .priors import PowerPrior, Prior
 from .sources import Measurements, SamplingCovariance, Source
 from .system import Flat, Group, System, normal_coefficients
+from .tails import Tails
 from .targets import Aggregate, Change, Combination, Measured, Target, future_errors
 from .transforms import Transform
 
 TargetRequest = Combination | Aggregate | Change | Measured
 _TOO_LITTLE = "A model needs at least one domain, component, effect and source."
+
+
+@dataclass
+class Scales:
+    """How the measurements relate to the components."""
+
+    transform: Transform
+    link: Transform
+    per: float | None
+    estimated_variances: bool
 
 
 @dataclass
@@ -50,10 +63,11 @@ class Assembly:
         keys: str | Sequence[str] | None,
         components: str | Sequence[str],
         within: str | Sequence[str],
-        transform: Transform,
+        scales: Scales,
     ) -> None:
         self.keys = list(domains.columns) if keys is None else names(keys)
-        self.components, self.within, self.transform = names(components), names(within), transform
+        self.components, self.within, self.scales = names(components), names(within), scales
+        self.transform = scales.transform
         if domains.empty or not self.components:
             raise InputError(_TOO_LITTLE)
         for key in self.keys:
@@ -65,7 +79,7 @@ class Assembly:
     def model(
         self,
         effects: Sequence[Fixed | Effect],
-        sources: Sequence[Source],
+        sources: Sequence[Source | Counts],
         covariances: Sequence[SamplingCovariance],
         requests: Sequence[TargetRequest],
         prior: Prior | None,
@@ -81,9 +95,13 @@ class Assembly:
 
         observations = pd.concat([_observations(source) for source in measured], ignore_index=True)
         observed = csr(sparse.vstack([self._on_cells(m.measures, m.weights[m.seen]) for m in measured]))
-        covariance = _sampling_covariance(measured, covariances)
-        y, covariance = self._transformed(measured, observations["value"].to_numpy(), covariance)
+        if self.scales.estimated_variances:
+            check_sizes_given(measured)
+        links = Links(self.components, measured, self.scales.link, self.scales.per)
+        y, covariance, likelihoods = on_model_scale(measured, covariances, self.transform, links)
         targets, outputs = self._targets(requests, measured)
+        for target in targets.values():
+            target.link = links.of(target.measures or {}, target.name)
         regression = self._regression([effect for effect in effects if isinstance(effect, Fixed)])
 
         # The coefficients are outputs too, after the targets.
@@ -93,7 +111,8 @@ class Assembly:
         outputs = csr(sparse.vstack([outputs, csr((count, outputs.shape[1]))]))
         groups = [self._group(effect, prior or PowerPrior(), observed, outputs) for effect in random]
         flat, with_priors = _split_by_prior(regression, a, c)
-        system = System(y, covariance, (*groups, *with_priors), flat, a @ regression.means, c @ regression.means)
+        offsets = a @ regression.means, c @ regression.means
+        system = System(y, covariance, (*groups, *with_priors), flat, *offsets, likelihoods)
 
         maps = (part for effect in random for part in effect.structure.parts() if isinstance(part, OnGraph))
         model = Model(
@@ -114,9 +133,12 @@ class Assembly:
         )
         return model.with_targets(request for request in requests if isinstance(request, Aggregate | Change))
 
-    def _read(self, source: Source) -> Measurements:
+    def _read(self, source: Source | Counts) -> Measurements:
         with source.blamed():
-            measured = source.read(self.table, self.keys)
+            if isinstance(source, Counts):
+                measured = source.read(self.table, self.keys)
+            else:
+                measured = source.read(self.table, self.keys, self.scales.estimated_variances)
             self._row(measured.measures)
         return measured
 
@@ -131,20 +153,6 @@ class Assembly:
         if not (np.isfinite(row).all() and row.any()):
             raise InputError(f"The coefficients {dict(measures)} must be finite and not all zero.")
         return csr(row)
-
-    def _transformed(self, measured: list[Measurements], values: Array, covariance: Sparse) -> tuple[Array, Sparse]:
-        """y and V on the model's scale."""
-        for m in measured if self.transform else ():
-            if m.aggregated or list(m.measures.values()) != [1]:
-                raise InputError(
-                    f"transform={self.transform.kind} needs every source to measure one target directly, but "
-                    f"'{m.name}' measures {'an aggregate' if m.aggregated else listing(m.measures)}. An additive "
-                    "bias or an average does not stay so on another scale. Fit on the original scale."
-                )
-        for m in measured:
-            refuse_rows(m.table, m.column, *self.transform.outside(m.values))
-        slope = diagonal(self.transform.slope(values))
-        return self.transform.forward(values), csr(slope @ covariance @ slope)
 
     def _targets(
         self, requests: Sequence[TargetRequest], measured: list[Measurements]
@@ -169,18 +177,23 @@ class Assembly:
                         targets[request.name] = Target(
                             request.name, rows, self.keys, own, start, source.measures, noise
                         )
+                        targets[request.name].unit_sd_of = None if source.sizes is None else source.name
                         blocks.append(self._on_cells(source.measures, everywhere[blank]))
         return targets, csr(sparse.vstack(blocks))
 
     def _blanks(self, request: Measured, measured: list[Measurements]) -> tuple[Measurements, Array, Array]:
-        """The source, the domains in which it is blank, and the standard errors that it would have there."""
+        """The source, the domains in which it is blank, and the `Target.noise` that it would have there."""
         by_name = {source.name: source for source in measured}
         choose(request.source, by_name, "source")
         source = by_name[request.source]
         if source.aggregated:
             raise InputError(f"'{request.name}' needs a source on the domains, not on aggregates.")
+        if source.counted:
+            raise InputError(f"'{request.name}' needs a source with standard errors, and '{source.name}' is a count.")
         se = np.full(len(self.domains), np.nan)
-        se[source.weights.indices] = source.se
+        se[source.weights.indices] = (
+            source.se if source.sizes is None else np.where(source.sizes >= 1, source.sizes, np.nan) ** -0.5
+        )
         blank = np.setdiff1d(np.arange(len(se)), source.weights.indices[source.seen])
         return source, blank, future_errors(self.domains, se, names(request.like))[blank] if len(blank) else se[:0]
 
@@ -188,6 +201,8 @@ class Assembly:
         with effect.blamed():
             expect(effect.structure, Structure, "The second argument of Effect")
             parts, terms = self._acted_on(effect), effect.structure.terms(self.table)
+            by = names(effect.tails_by)
+            tails = None if effect.tails is None else Tails.of(effect.tails, by, terms, self.table, self.keys)
         cells = [self._on_cells({part: 1.0}, identity(len(self.domains))).T for part in parts]
         return Group(
             effect.name,
@@ -198,6 +213,7 @@ class Assembly:
             outputs=tuple(csr(outputs @ cell) for cell in cells),
             words=str(effect.structure),
             own_prior=effect.prior is not None,
+            tails=tails,
         )
 
     def _regression(self, effects: list[Fixed]) -> _Regression:
@@ -231,21 +247,6 @@ def _split_by_prior(regression: _Regression, a: Sparse, c: Sparse) -> tuple[Flat
     if is_flat.all():
         return flat, []
     return flat, [normal_coefficients("regression", regression.sds[~is_flat], a[:, ~is_flat], c[:, ~is_flat])]
-
-
-def _sampling_covariance(measured: list[Measurements], between: Sequence[SamplingCovariance]) -> Sparse:
-    sources = [source.name for source in measured]
-    blocks: list[list[Any]] = [[m.covariance if m is n else None for n in measured] for m in measured]
-    for pair in between:
-        with pair.blamed():
-            for name in (pair.first, pair.second):
-                choose(name, sources, "source")
-            i, j = sources.index(pair.first), sources.index(pair.second)
-            if blocks[i][j] is not None:
-                raise InputError(f"The covariance of '{pair.first}' with '{pair.second}' is given twice.")
-            blocks[i][j] = pair.block(measured[i], measured[j])
-            blocks[j][i] = blocks[i][j].T
-    return sparse.block_array(blocks)
 
 
 def _distinct(items: list[str], what: str) -> None:

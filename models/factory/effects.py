@@ -26,6 +26,9 @@ class Effect(Written):
 
     It acts on every component unless `components` names some. With no `prior` it takes the model's.
     A PyMC distribution, such as `pm.Exponential.dist(2)`, is a prior on each standard deviation.
+
+    `tails` gives it Student t tails, with these degrees of freedom or "estimated". Each of its levels then has a scale
+    of its own, or with `tails_by` each label of those columns.
     """
 
     name: str
@@ -33,6 +36,8 @@ class Effect(Written):
     _: KW_ONLY
     components: str | Sequence[str] | None = None
     prior: Prior | None = None
+    tails: float | str | None = None
+    tails_by: str | Sequence[str] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()

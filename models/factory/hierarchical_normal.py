@@ -8,18 +8,19 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..common.errors import InputError, names
+from ..common.errors import InputError, choose, names
 from ..common.parts import described, expect
 from ..structures.base import Structure
-from .assembly import Assembly
+from .assembly import Assembly, Scales
+from .counts import Binomial, Poisson
 from .effects import Effect, Fixed
 from .extensions import Extension
 from .from_matrices import MatrixGroup, model_from_matrices
+from .links import named_scales
 from .model import Model
 from .priors import Prior, as_prior
 from .sources import SamplingCovariance, Source
 from .targets import Aggregate, Change, Combination, Measured
-from .transforms import Transform
 
 if TYPE_CHECKING:
     import pymc
@@ -51,7 +52,7 @@ class HierarchicalNormal(Model):
         domains: A row for each domain, with any columns that effects and targets name.
         components: The unknown quantities in each domain. Each is a target.
         effects: The parts that add up to the components.
-        sources: The measurements.
+        sources: The measurements: estimates with their standard errors, or counts.
         keys: The columns that identify a domain; by default all of them.
         covariances: Covariance between the errors of different sources.
         targets: Further things to report.
@@ -60,6 +61,9 @@ class HierarchicalNormal(Model):
         percent: Whether proportions under logit or arcsine are given in percent.
         within: Columns whose groups are constrained and ranked apart, such as "year".
         extend: A function that takes the PyMC model and adds likelihoods or constraints to it. NUTS then fits it.
+        link: "log" or "logit". The effects add up on that scale, and the errors stay normal on the data's.
+        per: Report rates for so many units, such as 100,000.
+        variances: "estimated", if the standard errors are themselves estimates from samples of known sizes.
     """
 
     def __init__(
@@ -67,7 +71,7 @@ class HierarchicalNormal(Model):
         domains: pd.DataFrame,
         components: str | Sequence[str],
         effects: Sequence[Fixed | Effect],
-        sources: Sequence[Source],
+        sources: Sequence[Source | Binomial | Poisson],
         *,
         keys: str | Sequence[str] | None = None,
         covariances: Sequence[SamplingCovariance] = (),
@@ -77,14 +81,19 @@ class HierarchicalNormal(Model):
         percent: bool = False,
         within: str | Sequence[str] = (),
         extend: Callable[["pymc.Model"], object] | None = None,
+        link: str | None = None,
+        per: float | None = None,
+        variances: str = "known",
     ) -> None:
         _expect(effects, (Fixed, Effect), "effects")
-        _expect(sources, (Source,), "sources")
+        _expect(sources, (Source, Binomial, Poisson), "sources")
         _expect(targets, (Combination, Aggregate, Change, Measured), "targets")
         _expect(covariances, (SamplingCovariance,), "covariances")
         expect(domains, pd.DataFrame, "`domains`")
         _caller.get().check_size(len(domains) * len(names(components)))
-        assembly = Assembly(domains, keys, components, within, Transform.named(transform, percent))
+        choose(variances, ["known", "estimated"], "kind of variances")
+        scales = Scales(*named_scales(transform, link, percent), per, variances == "estimated")
+        assembly = Assembly(domains, keys, components, within, scales)
         model = assembly.model(effects, sources, covariances, targets, as_prior(prior))
         model.extension = None if extend is None else Extension.of(extend)
         try:

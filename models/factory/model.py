@@ -1,7 +1,7 @@
 """A finished model: its matrices, and the labels that give them meaning. It holds data only."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -11,8 +11,12 @@ import pandas as pd
 from ..common.arrays import Array, Sparse
 from ..common.errors import InputError, choose
 from .extensions import Extension
+from .likelihoods.base import Likelihood
+from .likelihoods.estimates import EstimateLikelihood
+from .measuring import with_stand_ins
 from .priors import Prior
-from .propriety.exact_data import check_zero_variances, independent_rows
+from .propriety.escapes import bounding_rows, check_escapes
+from .propriety.exact_data import check_ties, check_zero_variances, independent_rows
 from .propriety.large_variances import check_structure_ends, check_variances
 from .propriety.priors import check_flat, check_priors
 from .pymc_prior import PyMCPrior
@@ -71,10 +75,35 @@ class Model:
         """Whether part of the model is written in PyMC, so that only NUTS can sample it."""
         return self.extension is not None or any(isinstance(group.prior, PyMCPrior) for group in self.system.groups)
 
-    def require_normal(self, what: str) -> None:
-        """Refuse a calculation that takes the effects, given the variances, to be normal with known moments."""
+    def scale(self, target: Target) -> Transform:
+        """What takes a target's values to the scale on which its effects add up."""
+        return target.link or self.transform
+
+    @property
+    def departures(self) -> list[str]:
+        """In words, how the model departs from normal effects and errors with known variances."""
+        likelihoods = self.system.likelihoods
+        estimates = [own for own in likelihoods if isinstance(own, EstimateLikelihood)]
+        found = {
+            "counts": len(estimates) < len(likelihoods),
+            "a link": any(own.link for own in estimates),
+            "estimated variances": any(own.parameters for own in estimates),
+            "heavy tails": self.system.tailed,
+        }
+        return [words for words, present in found.items() if present]
+
+    def require_unextended(self, what: str) -> None:
         if self.extension is not None:
             raise InputError(f"{what} would ignore what '{self.extension.name}' adds to the model, so it is left out.")
+
+    def require_normal(self, what: str) -> None:
+        """Refuse a calculation that takes the effects, given the variances, to be normal with known moments."""
+        self.require_unextended(what)
+        if self.departures:
+            raise InputError(
+                f"{what} needs estimates that are linear in the data once the variances are known. With "
+                f"{' and '.join(self.departures)} they are not, so it is left out."
+            )
 
     def evolve(self, **changes: Any) -> Self:
         """A copy with some fields changed. `dataclasses.replace` would call a subclass's constructor."""
@@ -88,7 +117,7 @@ class Model:
         groups = tuple(group if group.own_prior else replace(group, prior=prior) for group in self.system.groups)
         return self.evolve(system=replace(self.system, groups=groups))
 
-    def with_coefficient_prior(self, mean: float, sd: float) -> Self:
+    def with_coefficient_prior(self, mean: Any, sd: Any) -> Self:
         """The model in which every flat coefficient is N(mean, sd^2)."""
         system, flat = self.system, self.system.flat
         if not flat.names:
@@ -98,9 +127,10 @@ class Model:
         if all(own.name != "regression" for own in system.groups):
             group.name = "regression"
         offsets = system.offset + flat.observed @ means, system.output_offset + flat.outputs @ means
-        formulas = [text.replace("(flat prior)", f"(normal prior, mean {mean:g}, sd {sd:g})") for text in self.formulas]
+        words = f"(normal prior, mean {mean:g}, sd {sd:g})" if np.isscalar(mean) else "(normal prior)"
         return self.evolve(
-            system=System(system.y, system.covariance, (*system.groups, group), none, *offsets), formulas=formulas
+            system=System(system.y, system.covariance, (*system.groups, group), none, *offsets, system.likelihoods),
+            formulas=[text.replace("(flat prior)", words) for text in self.formulas],
         )
 
     def target(self, name: str | None) -> Target:
@@ -119,11 +149,17 @@ class Model:
         model.check_names()
         return model
 
-    def with_data(self, y: Array) -> Self:
-        """The same design with other measurements, given on the model's scale."""
-        values = self.transform.back(y)
-        se = np.sqrt(self.system.covariance.diagonal()) / self.transform.slope(values)
-        return self.evolve(system=self.system.with_data(y), observations=self.observations.assign(value=values, se=se))
+    def with_data(self, y: Array, likelihoods: Sequence[Likelihood] = ()) -> Self:
+        """The same design with other measurements, given on the model's scale, and with their own likelihoods."""
+        system, values, se = self.system.with_data(y), y.copy(), np.sqrt(self.system.covariance.diagonal())
+        if likelihoods:
+            y, covariance = with_stand_ins(y, system.covariance, likelihoods)
+            system = replace(system, y=y, covariance=covariance, likelihoods=tuple(likelihoods))
+        for own in likelihoods:
+            values[own.rows], se[own.rows] = own.values, getattr(own, "se", np.nan)
+        values = self.transform.back(values)
+        observations = self.observations.assign(value=values, se=se / self.transform.slope(values))
+        return self.evolve(system=system, observations=observations)
 
     @property
     def coefficient_outputs(self) -> slice:
@@ -132,7 +168,9 @@ class Model:
     def check_names(self) -> None:
         """Targets, parameters and dimensions share one namespace in PyMC and in the saved posterior."""
         dimensions = {target.dimension for target in self.targets.values()}
-        used = [*self.targets, *(p.variable for p in self.system.parameters), *dimensions, *RESERVED]
+        variables = [own.variable for own in self.system.parameters + self.system.further_parameters]
+        variables += [group.scale_variable for group in self.system.groups if group.tails]
+        used = [*self.targets, *variables, *dimensions, *RESERVED]
         for name in used:
             if used.count(name) > 1 or "/" in name or not name.strip():
                 raise InputError(
@@ -146,16 +184,20 @@ class Model:
         _ = self.system.noise  # refuses a sampling covariance that is not one
         check_priors(self.system)
         check_flat(self.system)
+        check_escapes(self.system, self.observations)
         system, observations, measuring = self.system, self.observations, self.measuring
         rows, y = independent_rows(system)
         if len(rows) < len(y):
             system = replace(system, y=y).with_rows(rows)
             observations = observations.iloc[rows].reset_index(drop=True)
             measuring = None if measuring is None else measuring[rows]
-        finite_moments = check_variances(system, slice(self.coefficient_outputs.start))
+        with bounding_rows(system) as bounding:
+            finite_moments = check_variances(bounding, slice(self.coefficient_outputs.start))
+            check_structure_ends(bounding)
         check_zero_variances(system)
+        check_ties(system)
         return self.evolve(
-            system=check_structure_ends(system),
+            system=replace(system),  # which forgets the structure parameters' former bounds
             observations=observations,
             measuring=measuring,
             finite_moments=finite_moments,

@@ -12,6 +12,7 @@ from ..common.columns import header, numbers, origin, positive_weights, refuse_r
 from ..common.errors import InputError, listing, names, nearest, note
 from ..common.keys import levels, match, matrix_by_label, natural_order, unique_labels
 from ..common.parts import Written, coefficients, expect
+from .likelihoods.base import Likelihood
 
 FORMS = ("se", "var", "moe", "cv")
 
@@ -25,6 +26,9 @@ class Source(Written):
 
     With `by`, each row measures the mean, or with `total` the sum, over the domains that share its
     labels in those columns, weighted by the domains' column `weights`. `by=[]` is all the domains.
+
+    Where the model's variances are estimated, the sample sizes are in `<column>_n` or the column named by `n`. A
+    clustered sample gives its degrees of freedom in `<column>_df`. For `estimate`, plain `n` and `df` will do.
     """
 
     table: pd.DataFrame
@@ -38,42 +42,69 @@ class Source(Written):
     by: str | Sequence[str] | None = None
     weights: str | None = None
     total: bool = False
+    n: str | None = None
 
-    def read(self, domains: pd.DataFrame, keys: Sequence[str]) -> "Measurements":
+    def read(self, domains: pd.DataFrame, keys: Sequence[str], estimated: bool = False) -> "Measurements":
         expect(self.table, pd.DataFrame, "The first argument of Source")
         name = self.name or self.column
         measures = coefficients(self.measures, "Source")
         if self.by is None and (self.weights or self.total):
             raise InputError(f"Source '{name}': weights and total apply only with `by`.")
         on = list(keys) if self.by is None else names(self.by)
-        found = unique_labels(self.table, on)
-        order = natural_order(found.tolist())
-        table, found = self.table.iloc[order], found[order]
+        table, found = in_label_order(self.table, on)
         values = numbers(table, self.column, blanks=True)
         seen = ~np.isnan(values)
         if not seen.any():
             raise InputError(f"{where(table, self.column)}: there are no values.")
-        groups, domain_labels = averaging(domains, on, self.weights, self.total)
-        rows = match(found, domain_labels, where(table, on), f"the domains in {origin(domains)}")
+        weights = on_domains(table, found, domains, on, self.weights, self.total)
+        size_column = (self.n or self._beside("n")) if estimated else None
         if self.covariance is None:
-            se, column = self._standard_errors(table, values)
-            covariance = diagonal(se[seen] ** 2)
+            se, column = self._standard_errors(table, values, blanks=size_column is not None)
+            covariance = diagonal(np.nan_to_num(se[seen]) ** 2)
+        elif size_column:
+            raise InputError(f"Source '{name}' has a covariance matrix, so its variances cannot be estimated.")
         else:
             what = f"the covariance of '{name}'"
             block = matrix_by_label(self.covariance, found[seen], found[seen], what, str(origin(table)))
             decompose(block, "T" + what[1:])
             covariance, column, se = csr(block), self.column, np.full(len(table), np.nan)
             se[seen] = np.sqrt(np.diag(block))
-        if (se[seen] > 0).any():
+        measured = Measurements(
+            name, self.column, measures, self.by is not None, table, found, values, se, weights, covariance, seen
+        )
+        if size_column and not (se[seen] == 0).all():
+            self._add_sizes(measured, size_column, column)
+        elif (se[seen] > 0).any():
             reason = (
-                "a standard error of zero among positive ones would make this value exact. Give it a "
-                "positive standard error (from a pooled variance, say), blank the value so that it is "
-                "predicted, or put truly exact values in a source of their own."
+                "a standard error of zero among positive ones would make this value exact. If it comes from a tiny "
+                "sample, add the sample sizes and --set variances=estimated. Otherwise give it a positive standard "
+                "error, blank the value so that it is predicted, or put truly exact values in a source of their own."
             )
             refuse_rows(table, column, seen & (se == 0), reason)
-        return Measurements(
-            name, self.column, measures, self.by is not None, table, found, values, se, groups[rows], covariance
-        )
+        return measured
+
+    def _beside(self, suffix: str) -> str | None:
+        """The column that goes with the measurements, if the table has it."""
+        options = [f"{self.column}_{suffix}", *([suffix] if self.column == "estimate" else [])]
+        present = [column for column in options if column in self.table.columns]
+        return next((column for column in present if column in origin(self.table).chosen), next(iter(present), None))
+
+    def _add_sizes(self, measured: "Measurements", column: str, se_column: str) -> None:
+        table, seen = measured.table, measured.seen
+        sizes = numbers(table, column, blanks=True)
+        refuse_rows(table, column, seen & ~(sizes >= 1), "a value needs its sample size, of 1 or more.")
+        freedom = sizes - 1
+        if df_column := self._beside("df"):
+            given = numbers(table, df_column, blanks=True)
+            refuse_rows(table, df_column, given < 0, "degrees of freedom cannot be negative.")
+            freedom = np.where(np.isnan(given), freedom, given)
+        # A zero with more than one unit comes from ties, and says as little as a blank.
+        measured.sizes, measured.freedom = sizes, np.where(measured.se > 0, freedom, 0.0)
+        if not measured.freedom[seen].any():
+            raise InputError(
+                f"{where(table, [se_column, column])}: the variances cannot be estimated, since no row has both a "
+                "positive standard error and more than one unit."
+            )
 
     def _uncertainty_column(self) -> tuple[str, str]:
         if self.se is not None:
@@ -95,12 +126,15 @@ class Source(Written):
             note(f"{where(self.table, present[0])} gives the uncertainty; {listing(present[1:])} is not used.")
         return present[0], candidates[present[0]]
 
-    def _standard_errors(self, table: pd.DataFrame, values: Array) -> tuple[Array, str]:
+    def _standard_errors(self, table: pd.DataFrame, values: Array, blanks: bool) -> tuple[Array, str]:
         column, form = self._uncertainty_column()
         given = numbers(table, column, blanks=True)
         refuse_rows(table, column, given < 0, "an uncertainty cannot be negative.")
-        reason = "a value has no uncertainty beside it. Fill it in, or blank the value to have it predicted."
-        refuse_rows(table, column, np.isnan(given) & ~np.isnan(values), reason)
+        reason = (
+            "a value has no uncertainty beside it. Fill it in, blank the value to have it predicted, or add the "
+            "sample sizes and --set variances=estimated."
+        )
+        refuse_rows(table, column, np.isnan(given) & ~np.isnan(values) & (not blanks), reason)
         if form == "var":
             return np.sqrt(given), column
         if form == "moe":
@@ -121,7 +155,10 @@ class Source(Written):
 
 @dataclass
 class Measurements:
-    """A source matched to the domains, in label order. `covariance` covers the rows that have a value."""
+    """A source matched to the domains, in label order. `covariance` covers the rows that are `seen`.
+
+    It has `sizes` and `freedom` if its variances are estimated. Counts come with their likelihood.
+    """
 
     name: str
     column: str
@@ -133,10 +170,14 @@ class Measurements:
     se: Array
     weights: Sparse
     covariance: Sparse
+    seen: Array
+    likelihood: Likelihood | None = None
+    sizes: Array | None = None
+    freedom: Array | None = None
 
     @property
-    def seen(self) -> Array:
-        return ~np.isnan(self.values)
+    def counted(self) -> bool:
+        return self.likelihood is not None
 
 
 @dataclass
@@ -164,6 +205,25 @@ class SamplingCovariance(Written):
         reason = "a covariance cannot exceed the product of the two standard errors."
         refuse_rows(table, self.values, np.abs(values) > limit, reason)
         return indicators(np.maximum(partner, 0), len(columns), values)
+
+
+def in_label_order(table: pd.DataFrame, on: Sequence[str]) -> tuple[pd.DataFrame, pd.Index]:
+    found = unique_labels(table, on)
+    order = natural_order(found.tolist())
+    return table.iloc[order], found[order]
+
+
+def on_domains(
+    table: pd.DataFrame,
+    found: pd.Index,
+    domains: pd.DataFrame,
+    on: Sequence[str],
+    weights: str | None = None,
+    total: bool = False,
+) -> Sparse:
+    """Each row's weights on the domains."""
+    groups, domain_labels = averaging(domains, on, weights, total)
+    return groups[match(found, domain_labels, where(table, on), f"the domains in {origin(domains)}")]
 
 
 def averaging(domains: pd.DataFrame, by: Sequence[str], weights: str | None, total: bool) -> tuple[Sparse, pd.Index]:

@@ -1,6 +1,8 @@
 """The model as matrices. Every solver and sampler works from this and knows no table.
 
 Y | X ~ N(offset + A X, V),    X_g ~ N(0, tau_g ⊗ U_g),    outputs = output_offset + C X
+
+Some rows of y may have another likelihood. There y and V hold a normal stand-in, which only guides the samplers.
 """
 
 from dataclasses import dataclass, field, replace
@@ -13,7 +15,9 @@ from scipy import sparse
 from ..common.arrays import Array, Decomposition, Sparse, csr, decompose, diagonal
 from ..structures.factors import Unknown
 from ..structures.terms import Term, merged
+from .likelihoods.base import Likelihood
 from .priors import FixedTau, Prior
+from .tails import Tails
 
 _MOST_MERGED = 500
 
@@ -30,6 +34,7 @@ class Group:
     outputs: tuple[Sparse, ...]
     words: str = ""
     own_prior: bool = True  # if not, it has the model's, which a fit may replace
+    tails: Tails | None = None
 
     @property
     def size(self) -> int:
@@ -38,6 +43,14 @@ class Group:
     @property
     def estimated(self) -> bool:
         return not isinstance(self.prior, FixedTau)
+
+    @property
+    def scale_variable(self) -> str:
+        return f"{self.name}_scale"
+
+    @property
+    def tails_variable(self) -> str:
+        return f"{self.name}_tails"
 
 
 def normal_coefficients(name: str, sds: Array, observed: Sparse, outputs: Sparse) -> Group:
@@ -75,6 +88,7 @@ class System:
     flat: Flat
     offset: Array
     output_offset: Array
+    likelihoods: tuple[Likelihood, ...] = ()
     # Work that does not depend on y, shared by the copies that `with_data` makes.
     cache: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
@@ -85,6 +99,33 @@ class System:
         other = replace(self, y=y)
         other.cache = self.cache
         return other
+
+    @property
+    def normal(self) -> bool:
+        """Whether X is normal given the variance parameters."""
+        return not (self.likelihoods or self.tailed)
+
+    @property
+    def tailed(self) -> dict[int, Tails]:
+        """By the group's position."""
+        return {index: group.tails for index, group in enumerate(self.groups) if group.tails}
+
+    @property
+    def linked(self) -> list[Likelihood]:
+        """The likelihoods that no variances could make normal in X."""
+        return [likelihood for likelihood in self.likelihoods if likelihood.link]
+
+    def stand_in(self) -> "System":
+        """The normal model nearest to this one: its y and V taken at face value, and no tails."""
+        if self.normal:
+            return self
+        return replace(self, likelihoods=(), groups=tuple(replace(group, tails=None) for group in self.groups))
+
+    @cached_property
+    def further_parameters(self) -> list[Parameter]:
+        """Those of the tails and the likelihoods. A sampler gives their draws by name, with the scales."""
+        tails = [Parameter(self.groups[index].name, "tails") for index, own in self.tailed.items() if own.df is None]
+        return tails + [Parameter(own.source, name) for own in self.likelihoods for name in own.parameters]
 
     @property
     def noise(self) -> Decomposition:
@@ -166,11 +207,12 @@ class System:
         return self.cache["merged"].with_data(self.y)
 
     def with_rows(self, rows: Array) -> "System":
-        """The model of some of the observations."""
+        """The model of some of the observations, which must include all that have a likelihood."""
         groups = tuple(replace(g, observed=tuple(part[rows] for part in g.observed)) for g in self.groups)
         flat = replace(self.flat, observed=self.flat.observed[rows])
         covariance = self.covariance[rows][:, rows]
-        return System(self.y[rows], covariance, groups, flat, self.offset[rows], self.output_offset)
+        likelihoods = tuple(replace(own, start=int(np.searchsorted(rows, own.start))) for own in self.likelihoods)
+        return System(self.y[rows], covariance, groups, flat, self.offset[rows], self.output_offset, likelihoods)
 
     def observing(self, combinations: Sparse, variances: Array) -> "System":
         """The model with further independent observations of combinations of the outputs."""

@@ -13,6 +13,7 @@ from ..common.errors import InputError, choose, names
 from ..common.keys import levels, row_labels
 from ..common.parts import Written
 from .sources import averaging
+from .transforms import Transform
 
 
 @dataclass
@@ -91,7 +92,8 @@ class Target:
 
     `table` has a row for each value, identified by the columns `keys`. The values are either the
     outputs from `start` on, plus noise of standard deviation `noise` if there is one, or else
-    `weights` times the values of the target `parent`.
+    `weights` times the values of the target `parent`. Outputs pass through the inverse of any `link`. Where the
+    source `unit_sd_of` has estimated variances, the noise is in units of a new draw of its unit sd.
     """
 
     name: str
@@ -103,6 +105,8 @@ class Target:
     noise: Array | None = None
     parent: str | None = None
     weights: Sparse | None = None
+    link: Transform | None = None
+    unit_sd_of: str | None = None
 
     @property
     def size(self) -> int:

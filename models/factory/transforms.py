@@ -1,4 +1,4 @@
-"""Scales on which a model may be normal, with delta-method variances."""
+"""Scales on which a model may be normal, with delta-method variances. Links are the same functions."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,7 @@ from ..common.errors import InputError, choose
 
 @dataclass(frozen=True)
 class Transform:
-    """`whole` is the value of a proportion of one: 1, or 100 for percentages."""
+    """`whole` is what a proportion or a rate of one is reported as: 100 for percentages, 1000 for rates per 1000."""
 
     kind: str = "none"
     whole: float = 1.0
@@ -21,7 +21,7 @@ class Transform:
         kind = kind or "none"
         choose(kind, ["none", "log", "logit", "arcsine"], "transform")
         if percent and kind not in ("logit", "arcsine"):
-            raise InputError("percent=true applies only to transform=logit and transform=arcsine.")
+            raise InputError("percent=true applies only to transform=logit, transform=arcsine and link=logit.")
         return cls(kind, 100.0 if percent else 1.0)
 
     def __bool__(self) -> bool:
@@ -37,8 +37,11 @@ class Transform:
         if not self:
             return np.zeros(len(values), dtype=bool), ""
         if self.kind == "log":
-            return values <= 0, "the log transform needs values above 0."
-        hint = " If these are percentages, add --set percent=true." if self.whole == 1 else ""
+            return values <= 0, "the log transform needs values above 0. A link takes zeros: use --set link=log."
+        if self.whole == 1 and (values > 1).any():
+            hint = " If these are percentages, add --set percent=true."
+        else:
+            hint = f" A link takes 0 and {self.whole:g}: use --set link=logit, or for counts the model proportions."
         reason = f"the {self.kind} transform needs values strictly between 0 and {self.whole:g}.{hint}"
         return (values <= 0) | (values >= self.whole), reason
 
@@ -48,7 +51,7 @@ class Transform:
             return np.log(p / (1 - p))
         if self.kind == "arcsine":
             return np.arcsin(np.sqrt(p))
-        return np.log(values) if self else values
+        return np.log(p) if self else values
 
     def slope(self, values: Array) -> Array:
         """The derivative of `forward`."""
@@ -64,4 +67,10 @@ class Transform:
             return self.whole / (1 + xp.exp(-values))
         if self.kind == "arcsine":
             return self.whole * xp.sin(xp.clip(values, 0, np.pi / 2)) ** 2
-        return xp.exp(values) if self else values
+        return self.whole * xp.exp(values) if self else values
+
+    def growth(self, values: Array) -> Array | float:
+        """For a link, the derivative of `back` where it gives these values."""
+        if self.kind == "logit":
+            return values * (1 - values / self.whole)
+        return values if self else 1.0

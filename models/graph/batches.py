@@ -11,6 +11,7 @@ from scipy import sparse
 from ..common.arrays import Array, Sparse, csr, diagonal, eigenvectors, identity, indicators
 from ..factory.priors import InverseWishart, PowerPrior
 from ..factory.system import Group, System
+from ..factory.tails import Tails
 from ..structures.factors import Markov
 from ..structures.terms import Term
 from .turning import measured_basis, turned_group
@@ -55,9 +56,21 @@ def _finest_term(system: System) -> Term | None:
             counts = np.diff(term.loading.indptr)
             simple = not any(isinstance(f, Markov) or (f.unknown and f.size > _MOST_LEVELS) for f in term.factors)
             separable = _can_turn(term) or counts.max() <= 1
-            if simple and separable:
+            if simple and separable and (not group.tails or _within_levels(term, group.tails)):
                 found.append((group.size * term.size, term))
     return max(found, key=lambda pair: pair[0])[1] if found else None
+
+
+def levels_of_values(term: Term, tails: Tails) -> Array:
+    """For each of a term's values, the level of some domain that it loads on."""
+    entries, levels = term.loading.tocoo(), np.zeros(term.size, dtype=int)
+    levels[entries.col[entries.data != 0]] = tails.levels[entries.row[entries.data != 0]]
+    return levels
+
+
+def _within_levels(term: Term, tails: Tails) -> bool:
+    rows, columns = term.loading.nonzero()
+    return not term.centred and bool((levels_of_values(term, tails)[columns] == tails.levels[rows]).all())
 
 
 def own_precisions(system: System) -> Array:
@@ -82,6 +95,8 @@ def _principal_axes(system: System, group: Group, term: Term) -> Sparse:
 
 
 def _alike(first: Group, second: Group) -> bool:
+    if first.tails or second.tails:
+        return False
     same_prior = first.prior is second.prior or (isinstance(first.prior, PowerPrior) and first.prior == second.prior)
     return same_prior and first.components == second.components and not isinstance(first.prior, InverseWishart)
 

@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import sparse
 
-from ..common.arrays import Sparse
+from ..common.arrays import Sparse, identity
 from ..factory.system import Group, System
 from ..structures.factors import Identity, Values
 from ..structures.terms import Term
@@ -20,16 +20,32 @@ from .variances import Root
 
 @dataclass
 class GraphTerm:
-    """A term's effects are Z L w, where w is `white`, a vector for each component, coloured by the factors."""
+    """A term's effects are Z L w, where w is `white`, a vector for each component, coloured by the factors.
+
+    Heavy tails multiply them by a `scale` for each domain.
+    """
 
     group: Group
     term: Term
     root: Root
     white: list[Any]
+    scale: Any = None
 
     def effects(self, values: Values) -> list[Any]:
         """L w, over the term's levels."""
         return mixed(self.root, coloured(self.white, factor_roots(self.term, values)))
+
+    def blocks(self, parts: Sequence[Sparse], effects: list[Any], times: Times) -> list[tuple[Sparse, Any]]:
+        """For `summed`, given each component's columns of A or C."""
+        if self.scale is None:
+            return _lifted(parts, self.term, effects, times)
+        domains = [identity(self.term.loading.shape[0])]
+        over_domains = (summed(_lifted(domains, self.term, [own], times), times) for own in effects)
+        return [(part, self.scale * own) for part, own in zip(parts, over_domains, strict=True)]
+
+
+def domain_scales(group: Group, scales: Any) -> Any:
+    return scales[group.tails.levels] if group.tails else None
 
 
 def root_matrix(root: Root) -> Any:
@@ -75,8 +91,7 @@ def summed(blocks: Sequence[tuple[Sparse, Any]], times: Times) -> Any:
     return times(sparse.hstack(matrices), pt.concatenate(vectors) if len(vectors) > 1 else vectors[0])
 
 
-def lifted(parts: Sequence[Sparse], term: Term, effects: list[Any], times: Times) -> list[tuple[Sparse, Any]]:
-    """Blocks for `summed`, given each component's columns of A or C."""
+def _lifted(parts: Sequence[Sparse], term: Term, effects: list[Any], times: Times) -> list[tuple[Sparse, Any]]:
     blocks = [(part @ term.loading, own) for part, own in zip(parts, effects, strict=True)]
     if term.centred:
         blocks += [(-part @ term.spread, times(term.average, own)) for part, own in zip(parts, effects, strict=True)]
@@ -92,7 +107,11 @@ def condition_on_exact(
     """
     exact, covariance, miss, designs = system.noise.null, 0, 0, []
     for piece in pieces:
-        parts = [(exact @ part @ piece.term.full_loading()).toarray() for part in piece.group.observed]
+        seen, loading = [exact @ part for part in piece.group.observed], piece.term.full_loading()
+        if piece.scale is None:
+            parts = [(part @ loading).toarray() for part in seen]
+        else:
+            parts = [pt.dot(piece.scale * part.toarray(), loading.toarray()) for part in seen]
         if piece.term.unknowns:
             colouring = reduce(pt.linalg.kron, [pt.as_tensor(f.root(values, pt)) for f in piece.term.factors])
             parts = [part @ colouring for part in map(pt.as_tensor, parts)]

@@ -14,7 +14,7 @@ from ..factory.system import Group
 from ..structures.factors import Values
 from ..structures.terms import Term
 from .operators import times
-from .pieces import GraphTerm, condition_on_exact, lifted, summed, unstacked
+from .pieces import GraphTerm, condition_on_exact, domain_scales, summed, unstacked
 from .variables import axes, improper
 from .variances import Variances
 
@@ -73,10 +73,11 @@ def plain_effects(model: Model, variances: Variances, y: Any, why_improper: str)
         outputs += times(system.flat.outputs, flat)
 
     pieces, variables = [], []
-    for group, root in zip(system.groups, variances.roots, strict=True):
+    for position, (group, root) in enumerate(zip(system.groups, variances.roots, strict=True)):
+        scale = domain_scales(group, variances.scales.get(position))
         for index, term in enumerate(group.terms):
             variables.append(z := _standard_values(model, group, index))
-            pieces.append(GraphTerm(group, term, root, unstacked(z, group.size) if group.size > 1 else [z]))
+            pieces.append(GraphTerm(group, term, root, unstacked(z, group.size) if group.size > 1 else [z], scale))
     if system.noise.null.shape[0]:
         pieces = condition_on_exact(system, pieces, variances.values, y - mean, times)
 
@@ -89,9 +90,9 @@ def plain_effects(model: Model, variances: Variances, y: Any, why_improper: str)
 
 def _named_effect(model: Model, group: Group, pieces: list[GraphTerm], values: Values) -> list[Any]:
     """The group's effect on each of its components, over the domains."""
-    count, effects = group.observed[0].shape[1], [(piece.term, piece.effects(values)) for piece in pieces]
+    count, effects = group.observed[0].shape[1], [(piece, piece.effects(values)) for piece in pieces]
     parts = [
-        summed([block for term, own in effects for block in lifted([identity(count)], term, [own[m]], times)], times)
+        summed([block for piece, own in effects for block in piece.blocks([identity(count)], [own[m]], times)], times)
         for m in range(group.size)
     ]
     if not model.components or group.components == ("all",):

@@ -23,9 +23,9 @@ from ..common.arrays import Array, Sparse, csr, diagonal
 from ..factory.system import System
 from ..structures.factors import Stationary, Values
 from ..structures.terms import Term
-from .batches import Batch, Part, own_precisions
+from .batches import Batch, Part, levels_of_values, own_precisions
 from .operators import Times
-from .pieces import GraphTerm, coloured, condition_on_exact, lifted, mixed, summed
+from .pieces import GraphTerm, coloured, condition_on_exact, domain_scales, mixed, summed
 from .turning import cholesky, total, turned_root
 from .variables import Packed
 from .variances import Root, Variances
@@ -90,9 +90,14 @@ def standardised_effects(
             names = _names(batch, part)
             own_root = root if batch.basis is None else _at_each_level(root, part.shares, times)
             piece = GraphTerm(batch.group, part.term, own_root, [pm.Flat(name, shape=part.term.size) for name in names])
+            scales = variances.scales.get(batch.members[0])
             if part.finest:
+                if batch.group.tails:  # each value lies in one level, so its scale can be standardised with it
+                    own_scales = scales[levels_of_values(part.term, batch.group.tails)]
+                    piece.root = [[own_scales * entry for entry in row] for row in piece.root]
                 last = piece
                 continue
+            piece.scale = domain_scales(batch.group, scales)
             if batch.basis is not None and part.term.white:
                 sites = [(data[f"{name}_information"], data[f"{name}_score"]) for name in names]
                 piece.white, density = _standardise(piece.root, piece.white, sites)
@@ -107,8 +112,8 @@ def standardised_effects(
     observed, outputs = [], []
     for piece in pieces:
         effects = piece.effects(variances.values)
-        observed += lifted(piece.group.observed, piece.term, effects, times)
-        outputs += lifted(piece.group.outputs, piece.term, effects, times)
+        observed += piece.blocks(piece.group.observed, effects, times)
+        outputs += piece.blocks(piece.group.outputs, effects, times)
     for coefficients in flat:
         if observed and not exact:
             coefficients -= _regression_on(flat_observed, observed, times)
@@ -117,8 +122,8 @@ def standardised_effects(
     mean = system.offset + summed(observed, times)
     if last:
         effects, density = _standardise_finest(system, last, variances.values, y - mean, data["zeros"], times)
-        mean += summed(lifted(last.group.observed, last.term, effects, times), times)
-        outputs += lifted(last.group.outputs, last.term, effects, times)
+        mean += summed(last.blocks(last.group.observed, effects, times), times)
+        outputs += last.blocks(last.group.outputs, effects, times)
         densities.append(density)
     if densities:
         pm.Potential("effects", total(densities))

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,8 @@ class Variances:
     values: dict[str, Any]  # of the structure parameters, by key
     reported: list[Any]  # the scalars of `System.parameters`
     places: dict[str, tuple[str, slice]]  # for a variable that shares a vector: its name, and its place in it
+    further: dict[str, Any] = field(default_factory=dict)  # the further parameters and the scales, by name
+    scales: dict[int, Any] = field(default_factory=dict)  # the same scales, by their group's position
 
 
 def _parameter_names(system: System) -> tuple[list[tuple[list[str], list[str]]], Iterator[str]]:

@@ -250,6 +250,7 @@ def demo(out: opt.Out = Path("out/demo"), no_report: opt.NoReport = False) -> No
         "census-poststrata": {"options": {"structures": "independent,similarity"}},
         "welfare": {"options": {"forecast": 2025}, "thresholds": [6, 8, 10]},
         "fay-herriot": {"options": {"covariates": "income", "neighbours": examples.example("area_neighbours")}},
+        "event-rates": {"options": {"neighbours": examples.example("area_neighbours")}, "thresholds": [1]},
     }
     for name in BUILT_IN:
         say(f"\n== {name}, on simulated data ==", "bold")

@@ -12,7 +12,7 @@ import pandas as pd
 from ..estimators.samplers.base import Samples, silent
 from ..estimators.samplers.diagnostics import standard_error
 from ..keywords import grouped
-from ..models.common.errors import InputError, collect_notes, names
+from ..models.common.errors import InputError, collect_notes, names, note
 from ..report.comparison import render_comparison
 from ..results.comparison import Paths
 from ..saving.folders import check_folder, publish_beside
@@ -33,10 +33,10 @@ def disagreement(first: Samples, second: Samples) -> np.ndarray:
     """
     from scipy.stats import rankdata
 
-    shapes = [run.parameters.shape for run in (first, second)]
-    pooled = np.vstack(
-        [run.parameters.reshape(c * d, size) for run, (c, d, size) in zip((first, second), shapes, strict=True)]
-    )
+    further = [name for name, own in first.added.items() if own.ndim == 2]
+    both = [np.dstack([run.parameters, *(run.added[name] for name in further)]) for run in (first, second)]
+    shapes = [own.shape for own in both]
+    pooled = np.vstack([own.reshape(c * d, size) for own, (c, d, size) in zip(both, shapes, strict=True)])
     ranks = np.split(rankdata(pooled, axis=0) if pooled.size else pooled, [shapes[0][0] * shapes[0][1]])
     varying = first.varying()
     a, b = (
@@ -63,7 +63,7 @@ def compare(
     parameters, in Monte Carlo standard errors. Agreement gives an rms near 1 and a largest below about 4.5.
     With `out` the table and a page of plots are written there, and the usual samplers are joined by plain Gibbs.
     """
-    samplers = EVERY if out is not None and samplers is USUAL else samplers
+    usual, samplers = samplers is USUAL, EVERY if out is not None and samplers is USUAL else samplers
     if len(set(names(samplers))) < 2:
         raise InputError("Name at least two samplers to compare.")
     if out is not None:
@@ -72,6 +72,11 @@ def compare(
     built, described = prepare(model, tables, inputs, settings[samplers[0]])
     if built.needs_pymc:
         raise InputError("Part of this model is written in PyMC, so NUTS alone can sample it. There is no comparison.")
+    if usual and built.system.linked:
+        note(
+            f"The Gibbs samplers are left out: with {' and '.join(built.departures)} the conditionals are not standard."
+        )
+        settings = {name: own for name, own in settings.items() if not name.startswith("gibbs")}
     rows, first, paths = [], None, {}
     for name, own in settings.items():
         if name != "nuts":  # load the compiled code, so that every sampler's time is without compilation

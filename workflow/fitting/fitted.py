@@ -65,6 +65,7 @@ class Fit(Results):
             note(f"'{folder}' holds a findings.csv that composae did not write, so the findings are not saved.")
         else:
             own["findings"] = self.findings
+        own |= {"scales": self.scales} if self.model.system.tailed else {}
         frames = own | ({"coefficients": self.coefficients} if self.model.coefficients else {}) | dict(tables or {})
         files = table_files(frames, format)
         files[FILE_NAME] = partial(write_posterior, self)

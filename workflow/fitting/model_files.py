@@ -18,7 +18,7 @@ from ..models.factory.model import Model
 from ..tables.reader import announce, load_table
 from .mistakes import explained
 
-BUILT_IN = ("ward-severity", "census-eps", "census-poststrata", "welfare", "fay-herriot")
+BUILT_IN = ("ward-severity", "census-eps", "census-poststrata", "welfare", "fay-herriot", "proportions", "event-rates")
 
 
 @dataclass

@@ -93,7 +93,7 @@ def sample(model: Model, sampler: str, settings: Settings, reporting: Reporting,
     with collect_notes(echo=True) as notes:
         sampler = usable_sampler(model, sampler)
         samples = SAMPLERS[sampler](model, settings)
-    values = target_values(model, samples.outputs, settings.seed)
+    values = target_values(model, samples.outputs, settings.seed, samples.added)
     settings.progress("Checking convergence", 0, 0)
     added = [own.reshape(*own.shape[:2], -1) for own in samples.added.values()]
     found = judge(samples.parameters, [*values.values(), *added], settings.cores)

@@ -67,13 +67,14 @@ def pit(fit: Results) -> Figure:
 @styled
 def predictive(fit: Results) -> Figure:
     """For each source, the distribution of the measurements (dark) among replicates from the fit (light)."""
-    replicates, seen = fit.model.transform.back(fit.checks.replicates[1]), fit.model.observations
+    found, back, seen = fit.checks.replicated, fit.model.transform.back, fit.model.observations
+    observed, replicates = back(found.observed[:, 0]), back(found.values)
     rows = {name: np.flatnonzero(seen["source"] == name) for name in fit.model.sources}
     rows = {name.replace("/", " "): own[spaced(len(own), 2000)] for name, own in rows.items()}
     tree = from_dict(
         {
             "posterior_predictive": {name: replicates[own, :30].T[None] for name, own in rows.items()},
-            "observed_data": {name: seen["value"].to_numpy()[own] for name, own in rows.items()},
+            "observed_data": {name: observed[own] for name, own in rows.items()},
         }
     )
     return arviz_figure(arviz_plots.plot_ppc_dist, tree, len(rows), 2.8, kind="ecdf", num_samples=30)

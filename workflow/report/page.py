@@ -20,6 +20,7 @@ from ..tables.formatting import decimals, for_reading, format_column
 from . import wording
 
 _TABLE_BYTES = {"estimates": 5_500_000, "explanation": 1_800_000}
+_MOST_SCALES = 10
 _SAME_UNITS = ["uncorrected", "direct", "direct_se", "mean", "sd", "lower", "upper", "constrained", "median"]
 
 
@@ -51,7 +52,9 @@ def table(frame: pd.DataFrame, most_bytes: int = 10**6, same_units: bool = False
 def _estimate_tables(fit: Results, uncorrected: pd.Series | None) -> dict[str, dict[str, Any]]:
     """A table for each target. Smaller ones take their share of the space after the first."""
     by_target = fit.estimates.groupby("target", sort=False)
-    frames = {name: for_reading(own, with_median=bool(fit.model.transform)) for name, own in by_target}
+    frames = {
+        name: for_reading(own, with_median=bool(fit.model.scale(fit.model.targets[name]))) for name, own in by_target
+    }
     first, *others = frames
     if uncorrected is not None:
         frames[first].insert(len(fit.model.targets[first].keys), "uncorrected", uncorrected.to_numpy())
@@ -80,6 +83,15 @@ def _held_out(residuals: pd.DataFrame) -> dict[str, Any]:
     }
 
 
+def _largest_scales(fit: Results) -> pd.DataFrame:
+    rows, scales = [], fit.scales
+    for index, tails in fit.model.system.tailed.items():
+        own = scales[scales["effect"] == fit.model.system.groups[index].name]
+        rows.append(own[["effect", "scale", "lower", "upper"]].assign(level=np.array(tails.labels)[tails.levels]))
+    columns = ["effect", "level", "scale", "lower", "upper"]
+    return pd.concat(rows).drop_duplicates().nlargest(_MOST_SCALES, "scale")[columns] if rows else pd.DataFrame()
+
+
 def picture(figure: Any) -> Markup:
     from ..plots.style import png
 
@@ -101,7 +113,7 @@ def render(fit: Results) -> str:
     checks, measured = fit.checks, bool(rows["direct"].notna().any())
     wanted = {
         **dict.fromkeys(["intervals", "predictive", "trace", "ess"], True),
-        **dict.fromkeys(["residuals", "pit"], not checks.left_out),
+        **dict.fromkeys(["residuals", "pit"], checks.holds_out),
         "shrinkage": measured,
         "precision": bool(rows["direct_se"].gt(0).any()),
         "spread": len(rows) > 2,
@@ -130,7 +142,9 @@ def render(fit: Results) -> str:
             equations=wording.equations(fit.model),
             command=shlex.join(["composae", *fit.run.arguments]) if fit.run.arguments else "",
             rates={"outlier": OUTLIER_RATE, "alarm": ALARM_RATE},
-            held_out=None if checks.left_out else _held_out(checks.residuals),
+            held_out=_held_out(checks.residuals) if checks.holds_out else None,
+            scales=table(_largest_scales(fit)),
+            scale=fit.model.scale(fit.model.target(None)),
             pictures={name: picture(getattr(plots, name)(fit)) for name, needed in wanted.items() if needed},
             estimates=_estimate_tables(fit, rows["direct"] if measured and raw != "direct estimate" else None),
             explanation=None if shown is None else table(shown, _TABLE_BYTES["explanation"]),

@@ -75,35 +75,41 @@ def worked_example(fit: Results, parts: pd.DataFrame) -> str:
     return f"{fit.model.target(None).labels[row]}: {own['mean']:.4g} = {total}"
 
 
-def _combination(measures: dict[str, float]) -> str:
+def _true(name: str, model: Model, scale: str = "") -> str:
+    """A component, on the scale where its effects add up."""
+    link = model.targets[name].link
+    return f"{link.kind if link else scale}(true {name})" if link or scale else f"true {name}"
+
+
+def _combination(measures: dict[str, float], model: Model) -> str:
     terms = [
-        f"{'−' if c < 0 else '+'} {'' if abs(c) == 1 else f'{abs(c):g} × '}true {name}" for name, c in measures.items()
+        f"{'−' if c < 0 else '+'} {'' if abs(c) == 1 else f'{abs(c):g} × '}{_true(name, model)}"
+        for name, c in measures.items()
     ]
     return " ".join(terms).removeprefix("+ ") or "A X"
 
 
 def equations(model: Model) -> dict[str, Any]:
     scale = model.transform.kind if model.transform else ""
-    sources = []
+    sources, likelihoods = [], {own.source: own for own in model.system.likelihoods}
     for name, info in model.sources.items():
         measured = (
-            f"a weighted aggregate of ({_combination(info.measures)})"
+            f"a weighted aggregate of ({_combination(info.measures, model)})"
             if info.aggregated and info.measures
-            else _combination(info.measures)
+            else _combination(info.measures, model)
         )
         own = model.observations[model.observations["source"] == name]
         error = " + sampling error" if own["se"].any() else ", exactly"
-        sources.append(
-            (
-                f"{scale}(measured {name}) = {scale}({measured}){error}"
-                if scale
-                else f"measured {name} = {measured}{error}",
-                len(own),
-            )
-        )
+        if name in likelihoods and not scale:
+            sources.append((likelihoods[name].words(measured), len(own)))
+        elif scale:
+            estimated = ", whose variance is estimated" * (name in likelihoods)
+            sources.append((f"{scale}(measured {name}) = {scale}({measured}){error}{estimated}", len(own)))
+        else:
+            sources.append((f"measured {name} = {measured}{error}", len(own)))
     effects = [group for group in model.system.groups if group.components != ("all",)]
     sums = [
-        f"{f'{scale}(true {part})' if scale else f'true {part}'} = "
+        f"{_true(part, model, scale)} = "
         + " + ".join(
             ["fixed effects"] * any(name.startswith(f"{part}: ") for name in model.coefficients)
             + [f"{group.name} effect" for group in effects if part in group.components]

@@ -4,18 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimators.checks.data_scale import log_density_ratio
+from ..estimators.checks.held_out import pointwise
 from ..estimators.checks.leave_one_out import conditional_predictions, normal_log_density
 from ..estimators.checks.predictive import measure
-from ..estimators.simulation import prior_point, simulate
+from ..estimators.simulation import prior_further, prior_point, simulate_model
 from ..estimators.threads import threads
 from ..models.common.arrays import Array
 from ..models.factory.model import COEFFICIENTS, Model
 from ..models.factory.propriety.priors import why_improper
+from .model_checks import to_data_scale
 from .posterior import Posterior, observation_means, target_values
 
 MOST_SAVED = 10_000_000  # draws times observations, 80 MB a group; a larger fit's file has the draws and data alone
 MOST_IN_MEMORY = 200_000_000  # the same, for `to_arviz`; making the groups takes some 6 GB there
+_DEARER = 5  # a model that is not normal takes an integral for each value, so its file holds this many times fewer
 _PRIOR_DRAWS = 500  # as PyMC takes
 _SAMPLE, _OBSERVATION = ("chain", "draw"), ("observation",)
 
@@ -35,9 +37,7 @@ def pointwise_size(fit: Posterior) -> int:
 def basic_groups(fit: Posterior) -> dict[str, Group]:
     """Those that take no calculation."""
     model, seen = fit.model, fit.model.observations
-    posterior = _draws(model, fit.parameters, fit.values)
-    for name, values in fit.added.items():
-        posterior.variables[name] = ((*_SAMPLE, *(f"{name}_dim_{k}" for k in range(values.ndim - 2))), values)
+    posterior = _draws(model, fit.parameters, fit.values, fit.added)
     rows: Variables = {"observation": (_OBSERVATION, model.observation_labels)}
     groups = {
         "posterior": posterior,
@@ -50,12 +50,12 @@ def basic_groups(fit: Posterior) -> dict[str, Group]:
 def all_groups(fit: Posterior, held_out: bool = True) -> dict[str, Group]:
     model, variances, sample = fit.model, fit.variance_draws, fit.parameters.shape[:2]
     groups, rng = basic_groups(fit), np.random.default_rng([fit.run.seed, 5])
-    if not fit.stats:
+    if not fit.stats:  # the collapsed sampler keeps none for a normal model
         groups["sample_stats"] = _statistics({"lp": variances.marginal.log_posterior(variances.points).reshape(sample)})
     if model.extension is None:
         groups |= _held_out(fit, rng) | ({} if why_improper(model.system) else _prior(fit, rng))
     if not held_out or (model.extension is not None and model.measuring is not None):
-        replicates = measure(model.system, observation_means(fit, np.arange(np.prod(sample))), rng)
+        replicates = measure(model.system, observation_means(fit, np.arange(np.prod(sample))), rng, fit.further())
         groups["posterior_predictive"] = _pointwise(model, model.transform.back(replicates), sample)
     return groups
 
@@ -68,7 +68,7 @@ def _statistics(stats: dict[str, Array]) -> Group:
     return Group({name: (_SAMPLE, own) for name, own in stats.items()}, _steps(next(iter(stats.values())).shape))
 
 
-def _draws(model: Model, parameters: Array, values: dict[str, Array]) -> Group:
+def _draws(model: Model, parameters: Array, values: dict[str, Array], added: dict[str, Array]) -> Group:
     draws: Variables = {p.variable: (_SAMPLE, parameters[:, :, k]) for k, p in enumerate(model.system.parameters)}
     coords = _steps(parameters.shape)
     for target in model.targets.values():
@@ -79,6 +79,12 @@ def _draws(model: Model, parameters: Array, values: dict[str, Array]) -> Group:
         coords["coefficient"] = (("coefficient",), np.array(model.coefficients, dtype=object))
     for key in (key for key in model.keys if key not in coords and key not in draws and " " not in key):
         coords[key] = ((model.target(None).dimension,), model.domains[key].to_numpy())
+    for name, own in added.items():
+        draws[name] = ((*_SAMPLE, *(f"{name}_dim_{k}" for k in range(own.ndim - 2))), own)
+    for index, tails in model.system.tailed.items():
+        name, dimension = model.system.groups[index].scale_variable, f"{model.system.groups[index].name}_level"
+        draws[name] = ((*_SAMPLE, dimension), added[name])
+        coords[dimension] = ((dimension,), np.array(tails.labels, dtype=object))
     return Group(draws, coords)
 
 
@@ -94,32 +100,48 @@ def _held_out(fit: Posterior, rng: np.random.Generator) -> dict[str, Group]:
     ArviZ weights the draws by the densities. Draws that had seen their own observation would make a right model's
     LOO-PIT look wrong. An observation that the others cannot predict has no density, and is drawn around itself.
     """
-    model, variances, sample = fit.model, fit.variance_draws, fit.parameters.shape[:2]
-    with threads(fit.cores) as mapper:
-        errors, precisions = conditional_predictions(variances.marginal, variances.points, mapper)
-    usable = ~np.isnan(precisions[:, 0])
-    density = normal_log_density(errors, precisions)
-    density += log_density_ratio(variances.marginal, variances.points, model.transform)[:, None]
-    errors[~usable] = 0
-    with np.errstate(divide="ignore", over="ignore"):
-        precisions[~usable] = 1 / (2 * model.system.covariance.diagonal()[~usable, None])
-        replicates = model.system.y[:, None] - errors + rng.standard_normal(errors.shape) / np.sqrt(precisions)
+    model, sample, system = fit.model, fit.parameters.shape[:2], fit.model.system
+    density, replicates = _normal_pointwise(fit, rng) if system.normal else pointwise(fit.held_out, rng)
+    if not system.normal and (lacking := np.isnan(replicates).any(axis=1)).any():
+        means = observation_means(fit, np.arange(np.prod(sample)))
+        replicates[lacking] = measure(system, means, rng, fit.further())[lacking]
+    density += to_data_scale(fit)[:, None]
+    usable = ~np.isnan(density).any(axis=1)
+    with np.errstate(over="ignore"):
         groups = {"posterior_predictive": _pointwise(model, model.transform.back(replicates), sample)}
     return groups | ({"log_likelihood": _pointwise(model, density, sample, usable)} if usable.any() else {})
+
+
+def _normal_pointwise(fit: Posterior, rng: np.random.Generator) -> tuple[Array, Array]:
+    system, variances = fit.model.system, fit.variance_draws
+    with threads(fit.cores) as mapper:
+        errors, precisions = conditional_predictions(variances.marginal, variances.points, mapper)
+    density, lacking = normal_log_density(errors, precisions), np.isnan(precisions[:, 0])
+    errors[lacking] = 0
+    with np.errstate(divide="ignore"):
+        precisions[lacking] = 1 / (2 * system.covariance.diagonal()[lacking, None])
+    return density, system.y[:, None] - errors + rng.standard_normal(errors.shape) / np.sqrt(precisions)
 
 
 def _prior(fit: Posterior, rng: np.random.Generator) -> dict[str, Group]:
     model, space = fit.model, fit.variance_draws.space
     points = np.vstack([prior_point(space, rng) for _ in range(_PRIOR_DRAWS)])
-    parameters = space.unpack(points)
-    each = [simulate(space.system, parameters[k : k + 1], None, rng) for k in range(_PRIOR_DRAWS)]
-    outputs, y = (np.hstack(part) for part in zip(*each, strict=True))
-    with np.errstate(over="ignore"):
-        return {
-            "prior": _draws(model, space.natural(points)[None], target_values(model, outputs.T[None], fit.run.seed)),
-            "prior_predictive": _pointwise(model, model.transform.back(y), (1, _PRIOR_DRAWS)),
-        }
+    parameters, outputs, data, drawn = space.unpack(points), [], [], []
+    with np.errstate(all="ignore"):
+        for k in range(_PRIOR_DRAWS):
+            further = prior_further(model.system, rng)
+            true, scales, other = simulate_model(model, parameters[k : k + 1], further, None, rng)
+            outputs.append(true)
+            data.append(other.observations["value"].to_numpy())
+            drawn.append({name: own[0] for name, own in further.items()} | scales)
+        added = {name: np.array([[own[name] for own in drawn]]) for name in drawn[0]}
+        values = target_values(model, np.array([outputs]), fit.run.seed, added)
+    return {
+        "prior": _draws(model, space.natural(points)[None], values, added),
+        "prior_predictive": _pointwise(model, np.transpose(data), (1, _PRIOR_DRAWS)),
+    }
 
 
 def saved_groups(fit: Posterior) -> dict[str, Group]:
-    return all_groups(fit) if pointwise_size(fit) <= MOST_SAVED else basic_groups(fit)
+    most = MOST_SAVED if fit.model.system.normal else MOST_SAVED // _DEARER
+    return all_groups(fit) if pointwise_size(fit) <= most else basic_groups(fit)

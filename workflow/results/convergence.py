@@ -26,7 +26,8 @@ def verdict(fit: Posterior) -> str:
     if fit.model.needs_pymc:
         steps += ["lengthen warm-up with --tune", "write a hard constraint as a steep, smooth one"]
     else:
-        steps += ["use the default sampler"] if run.sampler != "collapsed" else ["check with --sampler gibbs"]
+        other = "nuts" if fit.model.system.linked else "gibbs"
+        steps += ["use the default sampler"] if run.sampler != "collapsed" else [f"check with --sampler {other}"]
     steps += ["give a proper prior with --prior", "drop an effect that the data say little about"]
     return (
         f"NOT CONVERGED: {figures}; R-hat should be at most {R_HAT} and the sample size at least {LEAST_ESS}. "

@@ -13,7 +13,7 @@ from ..models.common.errors import note
 from ..models.factory.model import COEFFICIENTS, Model
 from .draws import summary_columns, unstable_column
 from .own_data import direct_estimates
-from .posterior import Posterior
+from .posterior import Posterior, domains_of
 
 
 def stack(frames: Sequence[tuple[str, pd.DataFrame]], leading: Sequence[str] = ()) -> pd.DataFrame:
@@ -63,11 +63,25 @@ def parameter_names(model: Model) -> dict[str, list[str]]:
 
 
 def components_table(fit: Posterior) -> pd.DataFrame:
-    """After the parameters come any single numbers that an extension adds."""
+    """After the variance parameters come those of the tails and the likelihoods, and an extension's single numbers."""
     names, added = parameter_names(fit.model), {name: own for name, own in fit.added.items() if own.ndim == 2}
-    names["effect"] += ["extension"] * len(added)
-    names["parameter"] += list(added)
+    further = {own.variable: own for own in fit.model.system.further_parameters}
+    names["effect"] += [further[name].effect if name in further else "extension" for name in added]
+    names["parameter"] += [further[name].name if name in further else name for name in added]
     return pd.DataFrame(names | _describe(np.dstack([fit.parameters, *added.values()]), fit.reporting.level))
+
+
+def scales_table(fit: Posterior) -> pd.DataFrame:
+    model, frames = fit.model, []
+    domains, levels = domains_of(model, model.target(None)), [0.5, *summaries.interval_levels(fit.reporting.level)]
+    for index, tails in model.system.tailed.items():
+        group = model.system.groups[index]
+        found = summaries.quantiles(fit.further()[group.scale_variable], levels)[:, tails.levels]
+        frames.append(
+            domains.frame({"effect": group.name, **dict(zip(("scale", "lower", "upper"), found, strict=True))})
+        )
+    empty = domains.frame(dict.fromkeys(("effect", "scale", "lower", "upper"), np.nan), slice(0))
+    return pd.concat(frames, ignore_index=True) if frames else empty
 
 
 def coefficients_table(fit: Posterior) -> pd.DataFrame:

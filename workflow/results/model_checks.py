@@ -1,10 +1,12 @@
 """The tables that set a fit against its data."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from ..estimators.checks import held_out
 from ..estimators.checks.data_scale import log_density_ratio
 from ..estimators.checks.leave_one_out import leave_one_out
 from ..estimators.checks.predictive import measure, replicate
@@ -18,6 +20,22 @@ from .posterior import Posterior, observation_means
 OUTLIER_RATE = 0.05  # the chance that a right model has any observation named
 
 
+def to_data_scale(fit: Posterior) -> Array:
+    if fit.model.system.normal:
+        return log_density_ratio(fit.variance_draws.marginal, fit.variance_draws.points, fit.model.transform)
+    return held_out.log_density_ratio(fit.held_out, fit.model.transform)
+
+
+@dataclass
+class Replicates:
+    """On the model's scale, except that a row with a link is a rate on the data's. Each column is a draw."""
+
+    observed: Array
+    means: Array
+    sds: Array
+    values: Array
+
+
 class CheckTables:
     """Each table is computed when first asked for."""
 
@@ -27,21 +45,31 @@ class CheckTables:
     @property
     def left_out(self) -> list[str]:
         """What does not hold for this model, by name."""
-        if self._model.extension is None:
+        if self._model.extension is None and self._model.system.normal:
             return []
+        loo = [] if self.holds_out else ["leave-one-out residuals and their outlier and shape checks", "rank-models"]
         spatial = [] if self._model.graph is None else ["Moran's I"]
-        checks = ["leave-one-out residuals and their outlier and shape checks", *spatial, "rank-models"]
-        return [*checks, "the explanation", "audit plans", "empirical Bayes", "Cressie's estimator"]
+        return [*loo, *spatial, "the explanation", "audit plans", "empirical Bayes", "Cressie's estimator"]
+
+    @property
+    def holds_out(self) -> bool:
+        """Whether a measurement can be predicted from the others."""
+        return self._model.extension is None
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
         """`residuals` with the density left on the model's scale, which is all that the findings need."""
-        self._model.require_normal("Leave-one-out prediction")
+        self._model.require_unextended("Leave-one-out prediction")
         with threads(self._fit.cores) as mapper:
-            found = leave_one_out(self._variances.marginal, self._variances.points, mapper)
+            if self._model.system.normal:
+                found = leave_one_out(self._variances.marginal, self._variances.points, mapper)
+            else:
+                found = held_out.leave_one_out(
+                    self._fit.held_out, np.random.default_rng([self._fit.run.seed, 6]), mapper
+                )
         return self._model.observations[["source", "label", "value"]].assign(
             expected=self._model.transform.back(found.mean),
-            residual=(self._model.system.y - found.mean) / found.sd,
+            residual=found.residual,
             pit=found.pit,
             outlier=found.tail < OUTLIER_RATE / max(np.isfinite(found.tail).sum(), 1),
             log_density=found.log_density,
@@ -51,7 +79,7 @@ class CheckTables:
     @cached_property
     def to_data_scale(self) -> Array:
         """What to add to each observation's log density on the model's scale."""
-        return log_density_ratio(self._variances.marginal, self._variances.points, self._model.transform)
+        return to_data_scale(self._fit)
 
     @cached_property
     def residuals(self) -> pd.DataFrame:
@@ -62,20 +90,31 @@ class CheckTables:
         return self.predictions.assign(log_density=self.predictions["log_density"] + self.to_data_scale)
 
     @cached_property
-    def replicates(self) -> tuple[Array, Array]:
-        """Posterior draws of the observations' means, and of the observations, on the model's scale."""
-        count = int(np.clip(min(4e6 // len(self._model.system.y), 1e10 // self._variances.solver.cost), 48, 500))
+    def replicated(self) -> Replicates:
+        system = self._model.system
+        count = int(np.clip(min(4e6 // len(system.y), 1e10 // self._variances.solver.cost), 48, 500))
         kept, rng = summaries.spaced(len(self._variances.points), count), np.random.default_rng([self._fit.run.seed, 2])
-        if self._model.extension is not None:
-            means = observation_means(self._fit, kept)
-            return means, measure(self._model.system, means, rng)
-        return replicate(self._model.system, self._variances.points[kept], rng)
+        observed, sds = system.y[:, None].copy(), np.sqrt(system.covariance.diagonal())[:, None]
+        if not self.left_out:
+            means, values = replicate(system, self._variances.points[kept], rng)
+            return Replicates(observed, means, sds, values)
+        means, further, sds = observation_means(self._fit, kept), self._fit.further(kept), np.tile(sds, len(kept))
+        values = measure(system, means, rng, further)
+        for own in system.likelihoods:
+            rows = own.rows
+            observed[rows], values[rows] = own.as_rates(own.values[:, None]), own.as_rates(values[rows])
+            sds[rows], means[rows] = own.noise(means[rows], further), own.rate(means[rows])
+        return Replicates(observed, means, sds, values)
+
+    @property
+    def replicates(self) -> tuple[Array, Array]:
+        """Posterior draws of the observations' means, and of the observations."""
+        return self.replicated.means, self.replicated.values
 
     @cached_property
     def predictive(self) -> pd.DataFrame:
-        """For each source, the share of replicated data whose statistic is at least the observed one."""
-        (means, replicates), system = self.replicates, self._model.system
-        sd, rows = np.sqrt(system.covariance.diagonal())[:, None], []
+        """For each source, the share of replicated data whose statistic is above the observed one. A tie is half."""
+        (means, replicates), sd, rows = self.replicates, self.replicated.sds, []
         for source in self._model.sources:
             own = (self._model.observations["source"] == source).to_numpy()
             if own.sum() < 2 or not sd[own].all():
@@ -87,12 +126,11 @@ class CheckTables:
                     "largest": y.max(axis=0),
                     "misfit": (((y - means[own]) / sd[own]) ** 2).mean(axis=0),
                 }
-                for y in (system.y[own, None], replicates[own])
+                for y in (self.replicated.observed[own], replicates[own])
             )
-            rows += [
-                (source, name, observed[name].mean(), value.mean(), (value >= observed[name]).mean())
-                for name, value in replicated.items()
-            ]
+            for name, value in replicated.items():  # counts can tie, as a smallest of zero does
+                p = (value > observed[name]).mean() + (value == observed[name]).mean() / 2
+                rows.append((source, name, observed[name].mean(), value.mean(), p))
         return pd.DataFrame(rows, columns=["source", "statistic", "observed", "replicated", "p"])
 
     @cached_property

@@ -45,9 +45,10 @@ class EmpiricalBayesFit:
     coefficients: pd.DataFrame
 
 
-def linear_target(fit: Posterior, name: str | None, what: str) -> Target:
+def linear_target(fit: Posterior, name: str | None, what: str, normal: bool = True) -> Target:
     target = fit.model.target(name)
-    fit.model.require_normal(what)
+    if normal:
+        fit.model.require_normal(what)
     if not target.linear:
         raise InputError(f"{what} applies to the domains' own targets, and '{target.name}' is derived from them.")
     return target
@@ -93,9 +94,15 @@ def _composite(fit: Posterior, target: Target, root: bool, sizes: str | None) ->
     groups = [c for c in summaries.members(draws.groups, target.size) if np.isfinite(values[c]).sum() > 1]
     if not groups:
         raise InputError(f"The composite estimator needs direct estimates of {target.name} for two domains or more.")
+    if counts is None and (lacking := np.isfinite(values) & np.isnan(se)).any():
+        raise InputError(
+            f"The composite estimator needs a standard error for each direct estimate, and there is none for "
+            f"{listing(target.labels[lacking], 3)}. For proportions, give the sample sizes with --sizes."
+        )
+    whole = 1.0 if counts is None or target.link is None else target.link.whole
     for c in groups:
         given = {"variances": se[c] ** 2} if counts is None else {"sizes": counts[c]}
-        result[c] = ensembles.composite(values[c], root=root, **given)
+        result[c] = whole * ensembles.composite(values[c] / whole, root=root, **given)
     return result
 
 

@@ -40,11 +40,19 @@ class Results(Posterior):
         return estimates.coefficients_table(self)
 
     @property
+    def scales(self) -> pd.DataFrame:
+        """For each effect with heavy tails and each domain, the posterior median of its scale, with an interval.
+
+        The effect's standard deviation there is the one in `components` times the scale.
+        """
+        return estimates.scales_table(self)
+
+    @property
     def notes(self) -> list[str]:
         """What was skipped, converted or assumed."""
         names = listing(self.checks.left_out, 10, quote=False, separator="; ")
-        left_out = [f"Left out, because they would ignore what was added to the model: {names}."] if names else []
-        return [*self.run.notes, *self._estimates[1], *left_out]
+        left_out = [f"Left out, because they would ignore what was added to the model: {names}."]
+        return [*self.run.notes, *self._estimates[1], *(left_out if self.model.extension else [])]
 
     @property
     def converged(self) -> bool:

@@ -15,10 +15,13 @@ from typing import Any
 
 from ..models.common.errors import InputError, listing
 from ..models.factory.extensions import Extension
+from ..models.factory.likelihoods.counts import CountLikelihood
+from ..models.factory.likelihoods.estimates import EstimateLikelihood
 from ..models.factory.model import Model, SourceInfo
 from ..models.factory.priors import BoundaryAvoiding, FixedTau, HalfT, InverseWishart, PowerPrior
 from ..models.factory.pymc_prior import PyMCPrior
 from ..models.factory.system import Flat, Group, System
+from ..models.factory.tails import Tails
 from ..models.factory.targets import Target
 from ..models.factory.transforms import Transform
 from ..models.structures.factors import Identity, Markov, Stationary, Unknown
@@ -56,6 +59,9 @@ RECORDS: dict[str, tuple[type, str]] = {
     "fixed_tau": (FixedTau, "tau"),
     "pymc_prior": (PyMCPrior, "words power_at_zero draws"),
     "extension": (Extension, "name"),
+    "counts": (CountLikelihood, "source start link values sizes suppressed"),
+    "estimates": (EstimateLikelihood, "source start link values se sizes freedom unit_prior"),
+    "tails": (Tails, "df levels labels"),
     "run": (
         Run,
         "model sampler seed seconds r_hat bulk_ess tail_ess divergences tables options arguments model_text "

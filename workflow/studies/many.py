@@ -136,6 +136,7 @@ def fit_by(
 
     def record(label: str, fit: Fit, extra: dict[str, pd.DataFrame]) -> None:
         parts[label] = {"estimates": fit.estimates, "components": fit.components, "findings": fit.findings, **extra}
+        parts[label] |= {"scales": fit.scales} if fit.model.system.tailed else {}
         folder = "" if out is None else folders[label].relative_to(out).as_posix()
         warned = [f"Finding: {title}." for title in fit.findings["title"]]
         message = " ".join([fit.verdict, *fit.notes, *warned])

@@ -13,17 +13,16 @@ from scipy.special import ndtri
 from ..estimators.empirical_bayes import empirical_bayes
 from ..estimators.from_draws import summaries
 from ..estimators.samplers.base import Settings
-from ..estimators.simulation import simulate
+from ..estimators.simulation import simulate_model
 from ..estimators.solvers.marginal import Marginal
 from ..fitting.recipe import Inputs, prepare
 from ..fitting.sampling import Sampling, sample, usable_sampler
 from ..keywords import grouped
 from ..models.common.arrays import Array
 from ..models.common.errors import InputError, choose, note
-from ..models.factory.model import Model
+from ..models.factory.model import COEFFICIENTS, Model
 from ..results import other_estimators
 from ..results.choices import Choices, revise
-from ..results.estimates import parameter_names
 from ..results.own_data import direct_estimates, predicted
 from ..results.posterior import Posterior, Reporting
 from ..saving.codec import digest
@@ -61,6 +60,7 @@ class Study:
 class _Replicate:
     model: Model
     point: Array
+    further: dict[str, Array]
     flat: Array
     tails: float
     error_scale: float
@@ -72,9 +72,12 @@ class _Replicate:
     def __call__(self, index: int) -> dict[str, Any]:
         rng, settings = replicate_stream(self.settings, index)
         parameters = Marginal(self.model.system).space.unpack(self.point)
-        outputs, y = simulate(self.model.system, parameters, self.flat, rng, 1, self.tails, self.error_scale)
-        truth = self.model.transform.back(outputs[self.model.targets[self.target].outputs, 0])
-        fit = sample(self.model.with_data(y[:, 0]), self.sampler, settings, self.reporting, {"model": ""})
+        outputs, _, model = simulate_model(
+            self.model, parameters, self.further, self.flat, rng, self.tails, self.error_scale
+        )
+        truth = model.scale(model.targets[self.target]).back(outputs[model.targets[self.target].outputs])
+        model = model.checked() if model.system.linked else model  # counts may come out all zero
+        fit = sample(model, self.sampler, settings, self.reporting, {"model": ""})
         every = summaries.members(fit.draws(self.target).groups, len(truth))
         measured = ~predicted(self.model, self.model.targets[self.target])
         groups = [own for c in every if len(own := np.arange(len(truth))[c][measured[c]])]
@@ -136,24 +139,38 @@ def _scores(
     return {name: float(score) for name, score in scores.items()}
 
 
-def _truth(fit: Posterior, given: Mapping[str, float]) -> tuple[Array, Array, pd.DataFrame]:
-    """The variance parameters (the fit's medians, unless given) and the fit's flat coefficients."""
+def _truth(fit: Posterior, given: Mapping[str, float]) -> tuple[Array, dict[str, Array], Array, pd.DataFrame]:
+    """The variance parameters and any further ones (the fit's medians, unless given), and the flat coefficients."""
     space, system = fit.variance_draws.space, fit.model.system
-    labels = [f"{parameter.effect}.{parameter.name}" for parameter in system.parameters]
-    natural = space.natural(fit.variance_draws.centre)
+    parameters = system.parameters + system.further_parameters
+    labels = [f"{parameter.effect}.{parameter.name}" for parameter in parameters]
+    medians = [np.median(fit.added[own.variable]) for own in system.further_parameters]
+    values = np.append(space.natural(fit.variance_draws.centre), medians)
     for label, value in given.items():
         choose(label, labels, "variance parameter")
-        natural[0, labels.index(label)] = value
+        values[labels.index(label)] = value
+    natural, others = values[None, : space.size], values[space.size :]
     try:
         with np.errstate(all="ignore"):
             point = space.coordinates(np.where(space.is_sd & (natural == 0), 1e-30, natural))
     except np.linalg.LinAlgError:
         point = natural * np.nan
-    if np.isnan(point).any() or (natural[:, space.is_sd] < 0).any():
+    if np.isnan(point).any() or (natural[:, space.is_sd] < 0).any() or not (others > 0).all():
         raise InputError(
             f"The true values {dict(given)} are impossible: check the signs and the ranges of correlations."
         )
-    return point, fit.variance_draws.central_flat(), pd.DataFrame(parameter_names(fit.model) | {"value": natural[0]})
+    further = {own.variable: np.array([value]) for own, value in zip(system.further_parameters, others, strict=True)}
+    names = {"effect": [own.effect for own in parameters], "parameter": [own.name for own in parameters]}
+    return point, further, _flat_coefficients(fit), pd.DataFrame(names | {"value": values})
+
+
+def _flat_coefficients(fit: Posterior) -> Array:
+    model = fit.model
+    if model.system.normal or not model.system.flat.names:
+        return fit.variance_draws.central_flat()
+    return np.median(fit.values[COEFFICIENTS], axis=(0, 1))[
+        [model.coefficients.index(own) for own in model.system.flat.names]
+    ]
 
 
 @grouped
@@ -188,14 +205,17 @@ def study(
     if out is not None:
         check_folder(Path(out), ["study.csv", "truth.csv", "failures.csv", "study.png"])
     built = prepare(model, tables, inputs, settings)[0]
-    built.require_normal("A study")
+    built.require_unextended("A study")
+    if error_scale != 1 and "counts" in built.departures:
+        raise InputError("error_scale does not apply to counts, which state no standard error.")
     built, reporting = revise(built, Choices(level, thresholds))
     first = sample(built, "collapsed", replace(settings, draws=None, tune=None), reporting, {"model": ""})
-    name = other_estimators.linear_target(first, target, "A study").name
-    point, flat, used = _truth(first, truth or {})
+    name = other_estimators.linear_target(first, target, "A study", normal=False).name
+    point, further, flat, used = _truth(first, truth or {})
     job = _Replicate(
         built,
         point,
+        further,
         flat,
         tails or np.inf,
         error_scale,

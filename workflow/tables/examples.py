@@ -13,8 +13,10 @@ TABLES = {
     "census-poststrata": ["poststrata", "eps_bias"],
     "welfare": ["welfare"],
     "fay-herriot": ["areas"],
+    "proportions": ["hospitals"],
+    "event-rates": ["cases"],
 }
-NAMES = [*(name for tables in TABLES.values() for name in tables), "area_neighbours"]
+NAMES = [*(name for tables in TABLES.values() for name in tables), "area_neighbours", "cells"]
 
 
 def file_name(name: str) -> str:
@@ -22,7 +24,7 @@ def file_name(name: str) -> str:
 
 
 def example(name: str) -> pd.DataFrame:
-    """A simulated table: wards, eps, poststrata, eps_bias, welfare, areas or area_neighbours.
+    """A simulated table: wards, eps, poststrata, eps_bias, welfare, areas, area_neighbours, hospitals, cases or cells.
 
     Columns that start with `true_` hold the values that the simulator drew.
     """

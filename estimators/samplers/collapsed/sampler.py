@@ -21,6 +21,7 @@ from ...threads import threads
 from ..base import Samples, Settings, storage
 from ..diagnostics import LEAST_ESS, diagnose
 from ..gibbs.sampler import sample_gibbs
+from ..latent.sampler import sample_latent
 from .adaptation import Adaptation
 
 MOST_ATTEMPTS = 5
@@ -91,6 +92,8 @@ def draw_outputs(marginal: Marginal, points: Array, dtype: type, settings: Setti
 
 
 def sample_collapsed(model: Model, settings: Settings) -> Samples:
+    if not model.system.normal:
+        return sample_latent(model, settings, "collapsed")
     draws, dtype = storage(model.system, settings)
     began, rng = time.perf_counter(), np.random.Generator(np.random.SFC64(settings.seed))
     with threads(settings.cores) as mapper:

@@ -10,6 +10,7 @@ from ...solvers.marginal import Marginal
 from ...threads import threads
 from ..base import Samples, Settings, starting_points, storage
 from ..diagnostics import diagnose
+from ..latent.sampler import sample_latent
 from .kernel import GibbsKernel
 from .stack import CHAINS
 
@@ -73,6 +74,8 @@ def run_gibbs(marginal: Marginal, settings: Settings, interweave: bool = True) -
 
 
 def sample_gibbs(model: Model, settings: Settings, interweave: bool = True) -> Samples:
+    if not model.system.normal:
+        return sample_latent(model, settings, "gibbs" if interweave else "gibbs-plain")
     began = time.perf_counter()
     with threads(1):
         marginal = Marginal(model.system.merged())

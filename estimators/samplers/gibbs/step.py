@@ -55,6 +55,11 @@ class GibbsStep(BlockedStep):
         self.built, own = model.composae, model.composae.variables
         if any(isinstance(group.prior, PyMCPrior) for group in self.built.model.system.groups):
             raise InputError("GibbsStep has no conditional for a prior that is written in PyMC. Use NUTS.")
+        if departures := self.built.model.departures:
+            raise InputError(
+                f"GibbsStep has no conditional for {' or '.join(departures)}. Use NUTS, or for tails and estimated "
+                "variances composae's fit with sampler='gibbs'."
+            )
         free = [rv for rv in model.free_RVs if rv.name in own]
         added = [v for v in model.basic_RVs + model.potentials if v.name not in own]
         if tied := [v.name for v in added if set(ancestors([v])) & set(free)]:

@@ -26,7 +26,7 @@ def pack_priors(groups: Sequence[Group], most_components: int) -> Array:
     """A block for each group, for `unpack_prior`. A tuple would need a compilation for each number of groups."""
     table = np.zeros((len(groups), 2 + most_components, max(3, most_components)))
     for block, group in zip(table, groups, strict=True):
-        prior, size = _tau_prior(group.prior, group.size), group.size
+        prior, size = tau_prior(group.prior, group.size), group.size
         block[0, :3], block[1, :size], block[2 : 2 + size, :size] = prior[:3], prior.precisions, prior.wishart
     return table
 
@@ -36,7 +36,7 @@ def unpack_prior(block: Array, size: int) -> TauPrior:
     return TauPrior(block[0, 0], block[0, 1], block[0, 2], block[1, :size], block[2 : 2 + size, :size])
 
 
-def _tau_prior(prior: Prior, size: int) -> TauPrior:
+def tau_prior(prior: Prior, size: int) -> TauPrior:
     none, zeros = np.zeros(size), np.zeros((size, size))
     if isinstance(prior, PowerPrior):
         alpha, gamma = prior.exponents(size)

@@ -18,6 +18,7 @@ from ...common.errors import InputError, note
 from ..priors import FixedTau, HalfT, PowerPrior
 from ..pymc_prior import PyMCPrior
 from ..system import Group, System
+from ..tails import LEAST_ESTIMATED_DF
 from .directions import along, describe, distinct, measured_combinations, random_effects, standard
 
 _MOST_EXACT = 2000  # rows that are searched for repeats, by a dense eigendecomposition
@@ -89,6 +90,23 @@ def check_zero_variances(system: System) -> None:
                 "use a prior that excludes zero, such as --prior 'inverse-wishart(DF, SCALE)'."
             )
         waiting += [[*chosen, k] for k in range(chosen[-1] + 1, len(candidates))]
+
+
+def check_ties(system: System) -> None:
+    """Under heavy tails a few values may stand apart while the variance vanishes, each at a cost of only s^nu."""
+    exact = system.covariance.diagonal() == 0
+    for index, tails in system.tailed.items() if exact.any() else ():
+        group = system.groups[index]
+        loadings = np.column_stack([part[exact].sum(axis=1) for part in group.observed])
+        for combination in np.unique(loadings[loadings.any(axis=1)], axis=0) if _exponents(group) else ():
+            values = system.y[exact][(loadings == combination).all(axis=1)]
+            tied = np.unique(values, return_counts=True)[1].max()
+            if tied - 1 >= (tails.df or LEAST_ESTIMATED_DF) * (len(values) - tied) + 1:
+                raise InputError(
+                    f"The posterior is improper: {tied} of {len(values)} exact measurements are equal, so with heavy "
+                    f"tails all the weight falls on a variance of zero for effect '{group.name}'. Give standard "
+                    "errors, drop the tails, or use --prior 'inverse-wishart(DF, SCALE)'."
+                )
 
 
 def _free_directions(group: Group, vanishing: Vanishing) -> Array:

@@ -147,12 +147,12 @@ def check_variances(system: System, targets: slice) -> Array | None:
     return moments if heavy else None
 
 
-def check_structure_ends(system: System) -> System:
+def check_structure_ends(system: System) -> None:
     """Look where a structure loses rank at an end of its parameter's range, as AR(1) does at rho = 1.
 
     An effect such as the year's then merges with a flat intercept, and the data see only s^2 (1 - rho). Within 1 / s^2
     of the end the likelihood falls by the smaller rank, so that rank plus 2 must exceed the cost. Where it does
-    not, an AR(1) prior is ended just short, and any other model is refused.
+    not, an AR(1) prior is ended just short, in place, and any other model is refused.
     """
     factors = [f for g in system.groups for t in g.terms for f in t.factors if isinstance(f, Stationary)]
     ends = {"ar1": (-1, 1), "share": (0,), "rest": (1,)}
@@ -171,4 +171,3 @@ def check_structure_ends(system: System) -> System:
         for factor in (f for f in factors if rays and f.unknown.key == unknown.key):
             own = factor.unknown
             factor.unknown = replace(own, high=LARGEST_RHO) if end == 1 else replace(own, low=-LARGEST_RHO)
-    return replace(system)

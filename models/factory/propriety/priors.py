@@ -4,6 +4,7 @@ import numpy as np
 
 from ...common.errors import InputError, listing
 from ...structures.factors import Unknown
+from ..likelihoods.estimates import EstimateLikelihood
 from ..priors import PowerPrior
 from ..system import System
 
@@ -44,6 +45,9 @@ def why_improper(system: System) -> str:
     effects = [group.name for group in system.groups if isinstance(group.prior, PowerPrior)]
     parts = [f"the variances of effect {listing(effects)}"] if effects else []
     parts += [f"the coefficients {listing(system.flat.names)}"] if system.flat.names else []
+    estimates = [own for own in system.likelihoods if isinstance(own, EstimateLikelihood)]
+    if units := [own.source for own in estimates if own.parameters and own.unit_prior is None]:
+        return f"There is no prior to draw from, because the unit sd of {listing(units)} is uniform on the log scale."
     return " and ".join(parts) and (
         f"There is no prior to draw from, because it is improper for {' and for '.join(parts)}. Give both kinds a "
         "proper one: prior='half-normal(SCALE)' and coefficient_prior='normal(MEAN, SD)' to fit or build (--prior and "

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import kolmogorov, ndtri
+from scipy.special import kolmogorov, ndtr, ndtri
 
 from ...estimators.direct import Linear
 from ...models.common.arrays import csr, identity
@@ -20,11 +20,14 @@ ALARM_RATE = 0.01  # the chance that a right model trips each test
 _LEAST_REPLICATES = 200  # to resolve a tail probability of ALARM_RATE
 
 
+_TAILS = "If they are right, heavy tails let a domain stand apart: --set tails=4, or tails=4 on an Effect. "
+
+
 def _remedy(model: Model, checks: CheckTables) -> str:
-    if checks.left_out:
+    if not checks.holds_out:
         return "Check too that what you added to the model agrees with the data."
     direct = all(not s.aggregated and list(s.measures.values()) == [1] for s in model.sources.values())
-    could_log = direct and not model.transform and (model.observations["value"] > 0).all()
+    could_log = direct and not (model.transform or model.system.linked) and (model.observations["value"] > 0).all()
     if could_log and (checks.predictions["residual"] ** 3).mean() > 0:
         return (
             "The values are positive and the surprises lean upward, so try the log scale (--set "
@@ -33,22 +36,33 @@ def _remedy(model: Model, checks: CheckTables) -> str:
     return "Consider a covariate or another effect, and compare the fits with composae rank-models."
 
 
+def _shown(value: float) -> str:
+    return "suppressed" if np.isnan(value) else f"{value:.4g}"
+
+
 def outliers(fit: Posterior, checks: CheckTables) -> Iterator[Finding]:
     far = checks.predictions[checks.predictions["outlier"]].sort_values("residual", key=abs, ascending=False)
     if len(far):
         each = [
-            f"{r.label} ({r.source} {r.value:.4g}, expected {r.expected:.4g}, residual {r.residual:+.1f})"
+            f"{r.label} ({r.source} {_shown(r.value)}, expected {r.expected:.4g}, residual {r.residual:+.1f})"
             for r in far.itertuples()
         ]
         named = listing(each, 6, quote=False, separator="; ")
         text = f"{len(far)} measurement(s) are far from what all the others predict: {named}."
-        advice = f"Check these values and their standard errors first. {_remedy(fit.model, checks)}"
+        first = "these counts" if "counts" in fit.model.departures else "these values and their standard errors"
+        advice = f"Check {first} first. {'' if fit.model.system.tailed else _TAILS}{_remedy(fit.model, checks)}"
         yield Finding("Outliers", text, advice)
 
 
 def shape(fit: Posterior, checks: CheckTables) -> Iterator[Finding]:
     advised = checks.predictions["outlier"].any()
-    for source, pit in checks.predictions.dropna(subset="residual").groupby("source", sort=False)["pit"]:
+    # Where the effects sum to zero, every prediction error has a share of the errors' sum, and they all shift together.
+    shifted = (
+        any(term.centred for group in fit.model.system.groups for term in group.terms)
+        and not fit.model.system.flat.names
+    )
+    for source, own in checks.predictions.dropna(subset="residual").groupby("source", sort=False):
+        pit = ndtr(own["residual"] - own["residual"].mean()) if shifted else own["pit"]
         uniform = (np.arange(len(pit)) + 0.5) / len(pit)
         gap = np.abs(np.sort(pit) - uniform).max() + 0.5 / len(pit)
         if kolmogorov(gap * np.sqrt(len(pit))) < ALARM_RATE / len(fit.model.sources):
@@ -95,10 +109,7 @@ def totals(fit: Posterior) -> Iterator[Finding]:
             "on its value, which biases totals and the estimates in them."
         )
         link = "log" if model.transform.kind == "log" else "logit"
-        advice = (
-            "Fit on the original scale, or benchmark to the direct total with --benchmark. A link (link="
-            f"{link}) has no such bias, but composae does not offer one yet."
-        )
+        advice = f"Use --set link={link} in place of the transform. It has no such bias."
         yield Finding("Totals are biased", text, advice)
 
 

@@ -14,7 +14,7 @@ class Checks(CheckTables):
     def findings(self) -> list[Finding]:
         """The warnings, the gravest kinds first."""
         fit = self._fit
-        held_out = [] if self.left_out else [*misfit.outliers(fit, self), *misfit.shape(fit, self)]
+        held_out = [*misfit.outliers(fit, self), *misfit.shape(fit, self)] if self.holds_out else []
         return [
             *variances.missed_mode(fit),
             *variances.jitter(fit),

@@ -47,18 +47,27 @@ def at_the_bound(fit: Posterior) -> Iterator[Finding]:
 
 
 def near_zero(fit: Posterior) -> Iterator[Finding]:
-    """Where an sd may be zero, the draws near zero make the intervals narrow."""
+    """Where a component may not vary at all, the draws near zero make the intervals narrow.
+
+    One of several effects may vanish harmlessly, if the others then take up its variation.
+    """
     space, natural = fit.variance_draws.space, fit.parameters.reshape(-1, fit.parameters.shape[2] or 1)
-    loose = []
+    by_component: dict[str, list[tuple[int, float]]] = {}
     for index, own in space.slices.items():
         group = space.system.groups[index]
-        for axis in range(own.start, own.start + group.size) if _is_flat_at_zero(group) else ():
-            low, middle = np.quantile(natural[:, axis], [0.05, 0.5])
-            loose += [axis] if low < _NEAR_ZERO * middle else []
+        for m, name in enumerate(group.components if _is_flat_at_zero(group) else ()):
+            by_component.setdefault(name, []).append((own.start + m, space.system.scales[index][m]))
+    loose, totals = [], []
+    for effects in by_component.values():
+        total = np.linalg.norm([natural[:, axis] / scale for axis, scale in effects], axis=0)
+        low, middle = np.quantile(total, [0.05, 0.5])
+        if low < _NEAR_ZERO * middle:
+            loose += [axis for axis, _ in effects]
+            totals.append(total)
     if not loose:
         return
     # The boundary-avoiding prior multiplies by each sd. The cap keeps a long upper tail from taking all the weight.
-    tilt = np.minimum(natural[:, loose], np.quantile(natural[:, loose], 0.9, axis=0))
+    tilt = np.minimum(np.transpose(totals), np.quantile(totals, 0.9, axis=1))
     tilt = (tilt / tilt.mean(axis=0)).prod(axis=1)
     first = fit.draws()
     ratios = reweighted(tilt, first.values, first.moments)[1]
@@ -85,7 +94,9 @@ def jitter(fit: Posterior) -> Iterator[Finding]:
 def missed_mode(fit: Posterior) -> Iterator[Finding]:
     """The default sampler proposes from every mode. The others move locally, and may all stay in one."""
     draws, sampler = fit.variance_draws, fit.run.details.get("sampler", fit.run.sampler)
-    if sampler == "collapsed" or fit.model.needs_pymc or len(modes := draws.marginal.modes) < 2:
+    if sampler == "collapsed" or fit.model.needs_pymc or not fit.model.system.normal:
+        return
+    if len(modes := draws.marginal.modes) < 2:
         return
     nearest_mode = np.argmin([mode.distance(draws.points) for mode in modes], axis=0)
     for k, mode in enumerate(modes):

@@ -1,0 +1,1 @@
+"""Sampling errors other than normal ones with known variances."""
