@@ -1,7 +1,7 @@
 """The benchmark models as a practised user would write them in PyMC: non-centred, under nutpie's defaults.
 
 They have composae's default priors and share no code with it. As a script, this is the whole
-analysis of a welfare table: `python baselines.py TABLE OUT`.
+analysis: `python baselines.py MODEL OUT TABLE...`.
 """
 
 import sys
@@ -69,21 +69,62 @@ def poststrata(table: pd.DataFrame, eps: pd.DataFrame) -> pm.Model:
     return model
 
 
-def bym2(table: pd.DataFrame, pairs: pd.DataFrame) -> pm.Model:
-    """For a connected map."""
-    count, index = len(table), pd.Index(table["area"])
+def bym2_predictor(covariate: pd.Series, areas: pd.Series, pairs: pd.DataFrame) -> object:
+    """A regression and a BYM2 effect. `pm.ICAR` needs a connected map; a small one with islands takes a dense root."""
+    count, index = len(areas), pd.Index(areas)
     graph = np.zeros((count, count), dtype=int)
+    pairs = pairs.dropna()
     graph[index.get_indexer(pairs["area"]), index.get_indexer(pairs["neighbour"])] = 1
-    graph += graph.T
-    laplacian = np.diag(graph.sum(axis=1)) - graph
-    scale = np.exp(np.log(np.diag(np.linalg.inv(laplacian + 1 / count)) - 1 / count).mean())
-    income = ((table["income"] - table["income"].mean()) / table["income"].std()).to_numpy()
+    graph |= graph.T
+    islands, laplacian = graph.sum(axis=1) == 0, np.diag(graph.sum(axis=1)) - graph
+    inverse = np.linalg.pinv(laplacian) if islands.any() else np.linalg.inv(laplacian + 1 / count) - 1 / count
+    scale = np.exp(np.log(np.diag(inverse)[~islands]).mean())
+    beta, sd, mixing = pm.Flat("beta", shape=2), pm.HalfFlat("area_sd"), pm.Uniform("area_mixing", 0, 1)
+    if islands.any():
+        values, vectors = np.linalg.eigh(inverse / scale + np.diag(islands))
+        smooth = (vectors * np.sqrt(np.abs(values))) @ pm.Normal("smooth", shape=count)
+    else:
+        smooth = pm.ICAR("smooth", W=graph) / np.sqrt(scale)
+    effect = sd * (pt.sqrt(1 - mixing) * pm.Normal("plain", shape=count) + pt.sqrt(mixing) * smooth)
+    return beta[0] + beta[1] * ((covariate - covariate.mean()) / covariate.std()).to_numpy() + effect
+
+
+def bym2(table: pd.DataFrame, pairs: pd.DataFrame) -> pm.Model:
     with pm.Model() as model:
-        beta, sd, mixing = pm.Flat("beta", shape=2), pm.HalfFlat("area_sd"), pm.Uniform("area_mixing", 0, 1)
-        smooth, plain = pm.ICAR("smooth", W=graph), pm.Normal("plain", shape=count)
-        effect = sd * (pt.sqrt(1 - mixing) * plain + pt.sqrt(mixing / scale) * smooth)
-        value = pm.Deterministic("target_0", beta[0] + beta[1] * income + effect)
+        value = pm.Deterministic("target_0", bym2_predictor(table["income"], table["area"], pairs))
         pm.Normal("seen", value, table["se"].to_numpy(), observed=table["estimate"].to_numpy())
+    return model
+
+
+def disease_map(table: pd.DataFrame, pairs: pd.DataFrame) -> pm.Model:
+    with pm.Model() as model:
+        rate = pm.Deterministic("target_0", pt.exp(bym2_predictor(table["x"], table["area"], pairs)))
+        pm.Poisson("seen", rate * table["exposure"].to_numpy(), observed=table["events"].to_numpy())
+    return model
+
+
+def hospitals(table: pd.DataFrame) -> pm.Model:
+    with pm.Model() as model:
+        odds = pm.Flat("intercept") + pm.HalfFlat("area_sd") * pm.Normal("z", shape=len(table))
+        pm.Deterministic("target_0", pt.sigmoid(odds))
+        pm.Binomial("seen", table["trials"].to_numpy(), logit_p=odds, observed=table["events"].to_numpy())
+    return model
+
+
+def welfare_tails(table: pd.DataFrame, rho: float = 0.7, nu: float = 4) -> pm.Model:
+    """The rates are precise, so they are centred. Each state's scale is integrated out, to a multivariate t."""
+    table = table.sort_values(["state", "year"])
+    states, years = table["state"].nunique(), np.unique(table["year"])
+    root = np.linalg.cholesky(rho ** np.abs(years[:, None] - years))
+    with pm.Model() as model:
+        state_sd, year_sd, cell_sd = (pm.HalfFlat(f"{name}_sd") for name in ("state", "year", "cell"))
+        level = pm.Flat("intercept") + year_sd * (root @ pm.Normal("year_z", shape=len(years)))
+        rate = pm.Flat("target_0", shape=(states, len(years)))
+        white = (rate - level - state_sd * pm.Normal("state_z", shape=(states, 1))) @ np.linalg.inv(root).T / cell_sd
+        pm.Potential(
+            "cells", -(nu + len(years)) / 2 * pt.log1p((white**2).sum(axis=1) / nu) - len(years) * pt.log(cell_sd)
+        )
+        observe(table, "reported", rate.ravel())
     return model
 
 
@@ -104,7 +145,8 @@ def sample(compiled: tuple, seed: int, cores: int | None = 1) -> tuple[np.ndarra
 
 
 if __name__ == "__main__":
-    draws = sample(compile_model(welfare(pd.read_csv(sys.argv[1]))), seed=1, cores=None)[0].reshape(4000, -1)
+    built = globals()[sys.argv[1]](*map(pd.read_csv, sys.argv[3:]))
+    draws = sample(compile_model(built), seed=1, cores=None)[0].reshape(4000, -1)
     lower, upper = np.quantile(draws, [0.05, 0.95], axis=0)
     Path(sys.argv[2]).mkdir(exist_ok=True)
     summary = pd.DataFrame({"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper})

@@ -3,28 +3,18 @@
 import sys
 import warnings
 from collections import Counter
-from pathlib import Path
 
+import beyond_normal
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, softmax
+from tables import CALIBRATION_HEAD, DATA, OUT, calibration_row, head, row
 
 import composae as ca
 from composae.models.examples import simulate
 
-ROOT = Path(__file__).resolve().parents[1]
-OUT, DATA = ROOT / "out" / "evidence", ROOT.parent / "shared" / "data" / "real"
 WARDS, POSTSTRATA, EPS_BIAS, EPS = (ca.example(name) for name in ("wards", "poststrata", "eps_bias", "eps"))
 RATES, AREAS = simulate.welfare(12, 6), ca.example("areas")
-
-
-def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def head(*cells):
-    row(*cells)
-    row(*["---"] * len(cells))
 
 
 def truth(effect, first, second, corr, parts):
@@ -102,24 +92,21 @@ def coverage():
 
 
 def priors():
-    """The ward conditions again under each prior, on the same simulated data sets."""
+    """The first four ward conditions again under each prior, on the same simulated data sets."""
     head("Condition", "Coverage: default", "boundary-avoiding", "Width", "Error")
-    for number, (model, name, tables, keywords) in enumerate(conditions()):
-        if model == "ward-severity":
-            default, avoiding = (
-                ca.study(
-                    model, *tables, prior=prior, replicates=1000, seed=number, out=OUT / f"study-{number}", **keywords
-                )
-                .scores.query("estimator == 'mean'")
-                .set_index("score")
-                for prior in (None, "boundary-avoiding")
-            )
-            covered = (
-                f"{100 * own['value']['coverage']:.1f} ± {100 * own['mc_error']['coverage']:.1f}"
-                for own in (default, avoiding)
-            )
-            ratios = avoiding["value"] / default["value"]
-            row(name, *covered, f"{ratios['interval_width']:.2f}", f"{ratios['squared_error']:.2f}")
+    for number, (model, name, tables, keywords) in zip(range(4), conditions(), strict=False):
+        default, avoiding = (
+            ca.study(model, *tables, prior=prior, replicates=1000, seed=number, out=OUT / f"study-{number}", **keywords)
+            .scores.query("estimator == 'mean'")
+            .set_index("score")
+            for prior in (None, "boundary-avoiding")
+        )
+        covered = (
+            f"{100 * own['value']['coverage']:.1f} ± {100 * own['mc_error']['coverage']:.1f}"
+            for own in (default, avoiding)
+        )
+        ratios = avoiding["value"] / default["value"]
+        row(name, *covered, f"{ratios['interval_width']:.2f}", f"{ratios['squared_error']:.2f}")
 
 
 def log_normal(seed):
@@ -142,6 +129,7 @@ def findings(count=100):
             lambda seed: simulate.census(seed)[:2],
             {"structures": "independent,similarity"},
         ),
+        "50 hospitals": ("proportions", lambda seed: [simulate.hospitals(50, seed)], {}),
         "12 states, forecast": (
             "welfare",
             lambda seed: [simulate.welfare(12, 7, seed)],
@@ -188,7 +176,7 @@ def calibration():
     spatial = {"options": {"covariates": "income", "neighbours": ca.example("area_neighbours")}}
     three = {"options": {"structures": "independent,heteroskedastic,similarity"}}
     short = {"chains": 2, "draws": 250, "tune": 300}
-    head("Model", "Domains", "Sampler", "Prior", "Replicates", "Quantities", "p", "Failed")
+    head("Model", *CALIBRATION_HEAD)
     for number, (model, tables, scale, sampler, keywords) in enumerate(
         [
             ("ward-severity", [WARDS], 0.5, "collapsed", {}),
@@ -202,24 +190,8 @@ def calibration():
             ("fay-herriot", [AREAS[:8]], 3, "nuts", short),
         ]
     ):
-        prior, count, out = (
-            f"half-normal({scale})",
-            500 if sampler == "collapsed" else 200,
-            OUT / f"calibration-{number}",
-        )
-        found = ca.calibrate(
-            model, *tables, prior=prior, sampler=sampler, replicates=count, seed=number, out=out, **keywords
-        )
-        found.save(out)
-        row(
-            f"`{model}`",
-            len(tables[0]),
-            sampler,
-            prior,
-            count,
-            len(found.tests),
-            f"{found.p_value:.2f}",
-            len(found.failures),
+        calibration_row(
+            f"`{model}`", number, model, tables, scale, sampler, 500 if sampler == "collapsed" else 200, **keywords
         )
 
 
@@ -261,7 +233,8 @@ def real():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    sections = {section.__name__: section for section in (real, calibration, coverage, priors, findings, quadrature)}
+    every = (real, *beyond_normal.SECTIONS, calibration, coverage, priors, findings, quadrature)
+    sections = {section.__name__: section for section in every}
     for name in sys.argv[1:] or sections:
         print(f"\n## {name}\n")
         sections[name]()

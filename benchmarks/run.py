@@ -7,6 +7,7 @@ import tempfile
 import time
 import warnings
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import baselines
@@ -150,30 +151,78 @@ def timed(*words, **environment):
     return time.perf_counter() - began, peak, done.stdout
 
 
-def command():
-    """The whole command on the welfare table, from a new process to written results, on all cores."""
+def against_the_script(baseline, model, frames, *words):
+    """From a new process to written results, on all cores. A second table is the neighbours."""
     with tempfile.TemporaryDirectory() as folder:
-        table = Path(folder) / "welfare.csv"
-        tables()[1].to_csv(table, index=False)
-        words = [
-            "-m",
-            "composae",
-            "fit",
-            "welfare",
-            table,
-            "--set",
-            "rho=0.7",
-            "--no-report",
-            "--out",
-            f"{folder}/ours",
-        ]
+        files = [Path(folder) / f"{k}.csv" for k in range(len(frames))]
+        for frame, file in zip(frames, files, strict=True):
+            frame.to_csv(file, index=False)
+        words = ["fit", model, files[0], *words, *(f"--set=neighbours={file}" for file in files[1:]), "--no-report"]
         for state in ("cold", "warm", "warm", "warm"):
-            theirs = timed(baselines.__file__, table, f"{folder}/theirs", **caches(folder))[0]
-            ours = timed(*words, **caches(folder))[0]
+            theirs = timed(baselines.__file__, baseline, f"{folder}/theirs", *files, **caches(folder))[0]
+            ours = timed("-m", "composae", *words, "--out", f"{folder}/ours", **caches(folder))[0]
             print(
-                f"  {state} caches: composae {ours:.1f} s, baseline {theirs:.1f} s, ratio {ours / theirs:.2f}",
+                f"  {baseline}, {state}: composae {ours:.1f} s, script {theirs:.1f} s, ratio {ours / theirs:.2f}",
                 flush=True,
             )
+
+
+def command():
+    """The whole command on the welfare table."""
+    against_the_script("welfare", "welfare", tables()[1:2], "--set=rho=0.7")
+
+
+def count_tables():
+    """Each baseline's tables: the shared ones, or where they are absent simulated ones of the same size."""
+    if not DATA.is_dir():
+        maps = [(simulate.cases(n).eval("x = income"), simulate.areas(n)[1]) for n in (56, 3143)]
+        return maps[0], [simulate.welfare(53, 6).iloc[:, :4]], [simulate.hospitals(3000)], maps[1]
+    lip, links, snap = (
+        pd.read_csv(DATA.parent / f"real/{name}.csv")
+        for name in ("lip_cancer", "lip_neighbours_islands", "snap_error_rates")
+    )
+    lip = lip.rename(columns={"district": "area", "observed": "events", "expected": "exposure", "aff": "x"})
+    large = [
+        pd.read_csv(DATA / f"{name}.csv") for name in ("hospitals_3000", "counties_3143", "counties_3143_neighbours")
+    ]
+    return (lip, links), [snap], large[:1], large[1:]
+
+
+def counts():
+    """As `samplers`, for counts and heavy tails. The large map's baseline is one seed."""
+    lip, snap, hospitals, counties = count_tables()
+    ca.fit("proportions", simulate.hospitals(), draws=10)
+    for name, baseline, frames, model, options in [
+        ("lip cancer, BYM2", baselines.disease_map, lip, "event-rates", {"covariates": "x", "neighbours": lip[1]}),
+        ("SNAP, tails", baselines.welfare_tails, snap, "welfare", {"rho": 0.7, "tails": 4}),
+        ("3,000 hospitals", baselines.hospitals, hospitals, "proportions", {}),
+        (
+            "3,143 counties, BYM2",
+            baselines.disease_map,
+            counties,
+            "event-rates",
+            {"covariates": "x", "neighbours": counties[1]},
+        ),
+    ]:
+        print(name)
+        theirs = baseline_runs(baseline(*frames), SEEDS[:1] if frames is counties else SEEDS)
+        theirs.report("baseline", theirs)
+        our_runs(partial(ca.build, model, frames[0], options=options), "collapsed").report("collapsed", theirs)
+
+
+def counts_command():
+    """The whole command on the two small tables of `counts`."""
+    lip, snap = count_tables()[:2]
+    against_the_script("disease_map", "event-rates", lip, "--set=covariates=x")
+    against_the_script("welfare_tails", "welfare", snap, "--set=rho=0.7", "--set=tails=4")
+
+
+def counts_scale():
+    """30,000 areas of counts with the report, and the time for equal draws against 3,000."""
+    whole_fit("30,000 hospitals", "proportions", simulate.hospitals(30_000))
+    ca.fit("proportions", simulate.hospitals(), draws=10)
+    first, second = (ca.fit("proportions", simulate.hospitals(n), draws=1000).run.seconds for n in (3000, 30_000))
+    print(f"  3,000 to 30,000 areas: {first:.1f} s to {second:.1f} s, ratio {second / first:.1f}", flush=True)
 
 
 def whole_fit(name, model, table, *words, **extra):
@@ -227,7 +276,8 @@ def spatial():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    sections = {section.__name__: section for section in (samplers, compilation, command, scale, spatial)}
+    every = (samplers, compilation, command, scale, spatial, counts, counts_command, counts_scale)
+    sections = {section.__name__: section for section in every}
     with threadpool_limits(1):
         for name in sys.argv[1:] or sections:
             print(f"\n== {name}: {sections[name].__doc__}", flush=True)

@@ -13,6 +13,7 @@ from ...models.common.arrays import Array, csr, diagonal
 from ...models.common.errors import InputError
 from ...models.factory.system import System
 from .elimination import Unstructured
+from .kernels import take_lanes
 from .lanes import WIDTH
 from .parameters import Parameters, Space
 from .patterns import multiply_factors
@@ -50,7 +51,7 @@ class Factor:
         """Take some lanes from another factor."""
         ours, theirs = self.parameters, other.parameters
         for chunk, new, own in zip(self.chunks, other.chunks, lanes.reshape(-1, WIDTH), strict=True):
-            chunk[:, own] = new[:, own]
+            take_lanes(chunk, new, own)
         self.log_likelihood = np.where(lanes, other.log_likelihood, self.log_likelihood)
         self.parameters = replace(
             ours,
@@ -182,14 +183,16 @@ class ConditionalSolver:
         shift = self._errors(factor, push)
         return shift - self._errors(factor, self._pull(factor, shift))
 
-    def noise_behind(self, factor: Factor, effects: Effects, rng: np.random.Generator) -> Noise:
-        """A draw of the noise given the effects: fresh noise, moved by what its own effects fall short."""
-        fresh = self.noise(factor, rng)
-        other = self.effects(factor, fresh)
-        fresh.errors -= effects.means - other.means
-        for piece, white, ours, theirs in zip(self.plan.pieces, fresh.white, effects.latent, other.latent, strict=True):
-            white += multiply_factors(piece.term.factors, "whiten", ours - theirs, factor.parameters)
-        return fresh
+    def noise_behind(self, factor: Factor, effects: Effects, noise: Noise) -> Noise:
+        """The nearest noise that gives these effects. From fresh noise, it is a draw of the noise given the effects."""
+        other = self.effects(factor, noise)
+        white = [
+            own + multiply_factors(piece.term.factors, "whiten", ours - theirs, factor.parameters)
+            for piece, own, ours, theirs in zip(
+                self.plan.pieces, noise.white, effects.latent, other.latent, strict=True
+            )
+        ]
+        return Noise(noise.errors - (effects.means - other.means), white)
 
     def outputs(self, parameters: Parameters, effects: Effects) -> Array:
         outputs = self.flat_outputs @ effects.flat + self.base[:, None]

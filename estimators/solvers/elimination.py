@@ -163,13 +163,14 @@ class Elimination:
 
     def substitute(self, factors: Iterable[Array], right: Array) -> Array:
         """K^-1 right, given a factor for each chunk of its columns."""
+        right = np.ascontiguousarray(right, dtype=float)
         result, x = np.empty_like(right), empty_lanes(self.size + 1)
         for start, factor in zip(range(0, right.shape[1], WIDTH), factors, strict=False):
             count = min(WIDTH, right.shape[1] - start)
             x[:, count:] = x[-1] = 0
-            x[:-1, :count] = right[self.order, start : start + count]
+            kernels.reorder(right, self.order, start, x, 0, count)
             kernels.substitute(self.ptr, self.row, factor, x, WIDE)
-            result[:, start : start + count] = x[self.position[:-1], :count]
+            kernels.reorder(x, self.position[:-1], 0, result, start, count)
         return result
 
     def _invert(self, chunk: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...models.common.arrays import Array
-from .lanes import Width, compiled, inlined, lanes, splat, sqrt
+from .lanes import WIDTH, Width, compiled, inlined, lanes, splat, sqrt
 
 
 @compiled
@@ -197,3 +197,20 @@ def bilinear(ptr: Array, row: Array, inverse: Array, left: tuple, right: tuple, 
             if np.isnan(total):
                 break
         results[t] = total
+
+
+@compiled
+def take_lanes(target: Array, source: Array, chosen: Array) -> None:
+    """Copy the chosen lanes, in one pass."""
+    for p in range(len(target)):
+        for lane in range(WIDTH):
+            target[p, lane] = source[p, lane] if chosen[lane] else target[p, lane]
+
+
+@compiled
+def reorder(source: Array, rows: Array, first: int, target: Array, target_first: int, count: int) -> None:
+    """Fill `count` columns of the target from these rows of the source."""
+    for i in range(len(rows)):
+        old, new = source[rows[i], first : first + count], target[i, target_first : target_first + count]
+        for lane in range(count):
+            new[lane] = old[lane]

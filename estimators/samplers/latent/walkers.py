@@ -82,8 +82,9 @@ class Walkers:
         if self.stale:
             self.factor = self.solver.factorise(self.parameters(), self.factor)
             self.log_prior, self.stale = self.space.log_prior(self.points), False
+            self.noise = self.solver.noise(self.factor, self.rng) if self.linked else self.noise
         if self.linked:
-            self.noise = self.solver.noise_behind(self.factor, self.effects, self.rng)
+            self.noise = self.solver.noise_behind(self.factor, self.effects, self.noise)
             self.means, self.correction = self.effects.means, self.correction_at(self.effects.means)
 
     def offer(self, points: Array, log_ratio: Array | float, scales: dict[int, Array] | None = None) -> Array:
