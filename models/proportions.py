@@ -20,7 +20,7 @@ def build(
     per: float = 1,
     tails: float | str | None = None,
     rho: float | None = None,
-    forecast: tuple[int, ...] = (),
+    forecast: tuple[int | str, ...] = (),
 ) -> ca.HierarchicalNormal:
     keys = ["area", "year"] if "year" in areas or forecast or rho is not None else ["area"]
     predictable = neighbours is not None and covariates == "1" and not groups  # then areas without data are predicted

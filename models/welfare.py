@@ -14,7 +14,7 @@ def build(
     *,
     rho: float | None = None,
     time: str = "ar1",
-    forecast: tuple[int, ...] = (),
+    forecast: tuple[int | str, ...] = (),
     covariates: str = "1",
     neighbours: pd.DataFrame | None = None,
     spatial: str | None = None,

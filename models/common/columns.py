@@ -1,6 +1,7 @@
 """Numbers and labels from a user's table, with errors that name the file, column and rows."""
 
 import copy
+import shlex
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -9,11 +10,15 @@ import pandas as pd
 from pandas.api import types
 
 from .arrays import Array
+from .codes import suspect_codes
 from .errors import InputError, listing, nearest
+from .headers import Said, read_header
 
 FILE_ROW = "row in file"  # the name of an index that holds a file's row numbers
 HIDDEN = " (as given)"  # added to the name of a user's column when a role takes that name
+CONTROLLED = " (controlled)"  # added to a column's name, for one that marks its estimates with no sampling error
 ROLE_ADVICE = "Name the one that plays this role with"  # ends a message, and is cut off where it does not apply
+_BLANK_LABEL = "a label is needed, and the cell is blank. Fill it in, or leave such rows out with --where {}."
 ADDED_ROW = -1  # the index of a row that no file holds
 
 
@@ -30,6 +35,14 @@ class Origin(str):
         self.typed: dict[str, pd.DataFrame] = {}  # value and text of numbers that may be labels
         self.problems: dict[str, str] = {}  # why a column that looks numeric was left as text
         self.percent: set[str] = set()
+        self.plus_minus: set[str] = set()  # columns whose cells have a ±
+        self.bracketed: set[str] = set()  # columns whose every number is in brackets
+        self.described: dict[str, str] = {}  # what a second header row says of each column
+        self.repeated: dict[str, list[str]] = {}  # a header that several columns have, and their new names
+        self.parts: dict[str, list[str]] = {}  # role -> the user's columns, for a key made of several
+        self.title = ""  # the rows above the header
+        self.skipped: set[str] = set()  # the labels of rows that are no part of the table
+        self.parsing: Any = None  # the reader's settings, if the table came through it
         self.notes: list[str] = []
         self.moe_level: float | None = None
 
@@ -39,8 +52,23 @@ class Origin(str):
             setattr(other, name, copy.copy(value))
         return other
 
+    def inherit(self, name: str, other: "Origin", their_name: str) -> None:
+        """Take over what is known of another table's column."""
+        for ours, theirs in ((self.problems, other.problems), (self.described, other.described)):
+            ours.update({name: theirs[their_name]} if their_name in theirs else {})
+        for kind in ("percent", "plus_minus", "bracketed"):
+            getattr(self, kind).update([name] if their_name in getattr(other, kind) else [])
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
+
+
+class MissingColumn(InputError):
+    """A model has asked for a column that the table lacks. `of` is the measurement whose uncertainty it would give."""
+
+    def __init__(self, message: str, table: str = "", role: str = "", of: str = "") -> None:
+        super().__init__(message)
+        self.table, self.role, self.of = table, role, of
 
 
 def origin(table: pd.DataFrame) -> Origin:
@@ -72,12 +100,40 @@ def role_advice(role: str) -> str:
     return f"{ROLE_ADVICE} --col {role}=COLUMN."
 
 
-def missing_column(table: pd.DataFrame, column: str) -> InputError:
+def repeated_header(table: pd.DataFrame, column: str) -> str:
+    """A sentence, if the column is lacking because several have its name."""
+    found = next((own for name, own in origin(table).repeated.items() if name.casefold() == column.casefold()), [])
+    return f" It has two columns named '{column}' or more, which are told apart as {listing(found)}." if found else ""
+
+
+def missing_column(table: pd.DataFrame, column: str) -> MissingColumn:
     own = list(dict.fromkeys(header(table, name) for name in table.columns))
-    return InputError(
-        f"{origin(table)} has no column '{column}'.{nearest(column, own)} Its columns are "
-        f"{listing(own, 15)}. {role_advice(column)}"
+    return MissingColumn(
+        f"{origin(table)} has no column '{column}'.{repeated_header(table, column) or nearest(column, own)} Its "
+        f"columns are {listing(own, 15)}. {role_advice(column)}",
+        str(origin(table)),
+        column,
     )
+
+
+def with_named_index(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with any named levels of its index as columns."""
+    named = [name for name in table.index.names if name is not None and name != FILE_ROW and name not in table.columns]
+    return table.reset_index(named) if named else table
+
+
+def said_of(table: pd.DataFrame, column: str) -> Said:
+    """What a column's headers say that it is, or failing them its cells."""
+    found, name = origin(table), header(table, column)
+    said = read_header(f"{name} {found.described[name]}" if name in found.described else str(name))
+    kind = said.kind or ("moe" if name in found.plus_minus else None)
+    return Said(kind, said.level, said.percent or name in found.percent)
+
+
+def way_on(cells: Any) -> str:
+    """The end of a message on cells that are not numbers."""
+    first = shlex.quote(f"--missing={next(iter(cells))}")
+    return f"Correct it, or if it means that there is no value add {first}. --drop-row leaves a whole row out."
 
 
 def get(table: pd.DataFrame, column: str) -> pd.Series:
@@ -97,12 +153,25 @@ def numbers(table: pd.DataFrame, column: str, *, blanks: bool = False) -> Array:
             raise InputError(problem)
         parsed = pd.to_numeric(cells.astype(object), errors="coerce")
         bad = parsed.isna() & cells.notna()
-        refuse_rows(table, column, bad, f"not a number ({listing(cells[bad].unique(), 3)}).")
+        refuse_rows(
+            table,
+            column,
+            bad,
+            f"not a number ({listing(cells[bad].unique(), 3)}). {way_on(cells[bad]) if bad.any() else ''}",
+        )
         cells = parsed
     values = cells.to_numpy(dtype=float, na_value=np.nan, copy=True)
-    refuse_rows(table, column, np.isinf(values), "not a finite number.")
+    refuse_rows(table, column, np.isinf(values), "not a finite number. Correct it, or add --missing=inf.")
+    if origin(table).parsing and not origin(table).parsing.trusts_numbers and len(codes := suspect_codes(values)):
+        reason = (
+            f"{listing(map(as_text, codes), quote=False)} looks like a code for a missing value. If it is, add "
+            f"--missing={as_text(codes[0])}. If it is a real number, add --missing=none."
+        )
+        refuse_rows(table, column, np.isin(values, codes), reason)
     if not blanks:
-        refuse_rows(table, column, np.isnan(values), "a number is needed, and the cell is blank.")
+        refuse_rows(
+            table, column, np.isnan(values), "a number is needed, and the cell is blank. Fill it in, or use --drop-row."
+        )
     return values
 
 
@@ -128,7 +197,9 @@ def as_typed(table: pd.DataFrame, column: str) -> pd.Series:
 
 def labels(table: pd.DataFrame, column: str) -> pd.Series:
     cells = as_typed(table, column)
-    refuse_rows(table, column, cells.isna() | (cells == ""), "a label is needed, and the cell is blank.")
+    refuse_rows(
+        table, column, cells.isna() | (cells == ""), _BLANK_LABEL.format(shlex.quote(f"{header(table, column)}!="))
+    )
     return cells
 
 

@@ -1,6 +1,7 @@
 """Identify, order and join rows by their labels, never by position."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -9,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from .arrays import Array
-from .columns import ADDED_ROW, FILE_ROW, as_text, labels, origin, refuse_rows, where
+from .columns import ADDED_ROW, FILE_ROW, as_text, header, labels, origin, refuse_rows, where, with_named_index
 from .errors import InputError, choose, listing, names, note
 
 SEPARATOR = ", "
+_PART = re.compile(r'(?:"([^"]*, [^"]*)"|(.*?)), ', re.DOTALL)
 
 
 def join_labels(parts: Iterable[Any]) -> str:
@@ -21,6 +23,13 @@ def join_labels(parts: Iterable[Any]) -> str:
     if len(texts) == 1:
         return texts[0]
     return SEPARATOR.join(f'"{text}"' if SEPARATOR in text else text for text in texts)
+
+
+def split_labels(joined: Iterable[str], parts: Sequence[str]) -> dict[str, Array]:
+    """The inverse of `join_labels`, as a column for each part. A label with too few parts leaves the rest blank."""
+    rows = [[quoted or plain for quoted, plain in _PART.findall(label + SEPARATOR)] for label in joined]
+    rows = [row if len(row) <= len(parts) else [SEPARATOR.join(row)] for row in rows]
+    return {name: np.array([[*row, *[""] * k][k] for row in rows], dtype=object) for k, name in enumerate(parts)}
 
 
 def row_labels(table: pd.DataFrame, keys: Sequence[str]) -> pd.Index:
@@ -33,9 +42,24 @@ def row_labels(table: pd.DataFrame, keys: Sequence[str]) -> pd.Index:
 def unique_labels(table: pd.DataFrame, keys: Sequence[str]) -> pd.Index:
     index = row_labels(table, keys)
     repeated = index.duplicated(keep=False)
-    reason = f"duplicate key {listing(index[repeated].unique(), 4)}. Each may have one row only."
-    refuse_rows(table, keys, repeated, reason)
+    if repeated.any():
+        reason = f"duplicate key {listing(index[repeated].unique(), 4)}. Each may have one row only."
+        refuse_rows(table, keys, repeated, reason + _what_differs(table[index == index[repeated][0]], keys))
     return index
+
+
+def _what_differs(rows: pd.DataFrame, keys: Sequence[str]) -> str:
+    """Advice for rows that share a key, from a column of labels that tells them apart."""
+    own = rows.loc[:, ~rows.columns.duplicated()]
+    telling = [name for name in own if own[name].dtype.kind in "Oi" and own[name].astype(str).nunique() > 1]
+    if not (telling and keys):
+        return " Remove the repeats."
+    column = min(telling, key=lambda name: own[name].dtype.kind != "O")
+    name, key = header(rows, column), f"{keys[0]}={header(rows, keys[0])},{header(rows, column)}"
+    return (
+        f" These rows differ in '{name}'. Keep one kind with --where {shlex.quote(f'{name}={own[column].iloc[0]}')}, "
+        f"or make it part of the key with --col {shlex.quote(key)}."
+    )
 
 
 def check_spelling(table: pd.DataFrame, column: str) -> None:
@@ -132,11 +156,13 @@ def add_domains(
     cells are blank. If `blank` names the measurements, any other column that never varies within a
     state, such as its region, is carried over.
     """
-    keys, source = names(keys), table.attrs
+    keys, source, table = names(keys), table.attrs, with_named_index(table)
     table = table.assign(**{key: labels(table, key) for key in keys})
     for key, wanted in new.items():
         choose(key, keys, "key column")
         others = [other for other in keys if other != key]
+        if table[key].dtype.kind == "i":  # the reader takes FY2024 as 2024
+            wanted = [re.sub(r"(?i)^FY ?(?=[0-9]{4}$)", "", own) if isinstance(own, str) else own for own in wanted]
         added = pd.DataFrame({key: list(dict.fromkeys(wanted))}, dtype=object)
         if added.empty:
             continue

@@ -11,10 +11,11 @@ import pandas as pd
 from scipy import sparse
 
 from ..common.arrays import Array, Sparse, csr, identity
-from ..common.columns import labels, origin, plain_table
+from ..common.columns import as_text, labels, origin, plain_table
 from ..common.errors import InputError, choose, listing, names
-from ..common.keys import check_spelling, natural_order, unique_labels
+from ..common.keys import check_spelling, natural_order, row_labels, unique_labels
 from ..common.parts import coefficients, expect
+from ..common.periods import column_periods
 from ..structures.base import Structure
 from ..structures.maps import OnGraph
 from .counts import Counts
@@ -55,7 +56,7 @@ class _Regression:
 
 
 class Assembly:
-    """The domains in label order, over which sources, effects and targets become rows and columns."""
+    """The domains in order of label or period, over which sources, effects and targets become rows and columns."""
 
     def __init__(
         self,
@@ -64,6 +65,7 @@ class Assembly:
         components: str | Sequence[str],
         within: str | Sequence[str],
         scales: Scales,
+        time_columns: Sequence[str],
     ) -> None:
         self.keys = list(domains.columns) if keys is None else names(keys)
         self.components, self.within, self.scales = names(components), names(within), scales
@@ -72,7 +74,13 @@ class Assembly:
             raise InputError(_TOO_LITTLE)
         for key in self.keys:
             check_spelling(domains, key)
-        ordered = domains.iloc[natural_order(unique_labels(domains, self.keys).tolist())]
+        unique_labels(domains, self.keys)
+        found = {key: column_periods(domains, key) for key in self.keys if key in time_columns}
+        self.periods = {key: own.times for key, own in found.items() if own}
+        ranks = {
+            key: labels(domains, key).map(as_text).map(own).rank(method="dense") for key, own in self.periods.items()
+        }
+        ordered = domains.iloc[natural_order(row_labels(domains.assign(**ranks), self.keys).tolist())]
         self.table = ordered.assign(**{key: labels(ordered, key) for key in {*self.keys, *self.within}})
         self.domains = plain_table(self.table)
 
@@ -120,6 +128,8 @@ class Assembly:
             domains=self.domains,
             keys=self.keys,
             headers=dict(origin(self.table).headers),
+            key_parts={key: own for key, own in origin(self.table).parts.items() if key in self.keys},
+            periods=self.periods,
             components=self.components,
             sources={source.name: SourceInfo(source.measures, source.aggregated) for source in measured},
             observations=observations,

@@ -1,23 +1,19 @@
 """Effects: the parts that add up to each component's value in each domain."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from ..common.arrays import Array
-from ..common.columns import HIDDEN, get, header, labels, missing_column, numbers, origin, positive_weights, refuse_rows
+from ..common.columns import positive_weights
 from ..common.errors import InputError
 from ..common.parts import Written, expect
 from ..structures.base import Structure
+from .formulas import design_matrix
 from .priors import Prior, as_prior
-
-MOST_COEFFICIENTS = 1000
-_MOST_CELLS = 20_000_000
 
 
 @dataclass
@@ -63,7 +59,7 @@ class Fixed(Written):
 
     def design(self, domains: pd.DataFrame) -> tuple[list[str], Array]:
         """The names and values of the design's columns."""
-        columns, values = self._evaluate(domains)
+        columns, values = design_matrix(self.formula, domains)
         if self.sum_to_zero is None:
             return columns, values
         kept = [i for i, column in enumerate(columns) if column != "Intercept"]
@@ -79,50 +75,3 @@ class Fixed(Written):
         if not (np.isfinite(moments[0]).all() and (moments[1] > 0).all()):
             raise InputError(f"Fixed('{self.formula}') needs a finite mean and a positive sd.")
         return moments
-
-    def _evaluate(self, domains: pd.DataFrame) -> tuple[list[str], Array]:
-        if self.formula.strip() == "1":
-            return ["Intercept"], np.ones((len(domains), 1))
-        import formulaic  # slow to import, and not needed for an intercept
-
-        try:
-            formula: Any = formulaic.Formula(self.formula)
-            if not isinstance(formula, formulaic.SimpleFormula):
-                raise InputError(f"Covariates are a right-hand side such as 'x + C(group)', not '{self.formula}'.")
-            data = pd.DataFrame(index=range(len(domains)))
-            for name in sorted(formula.required_variables | self._mentioned(domains)):
-                data[name] = self._covariate(domains, name)
-            levels = sum(data[name].nunique() for name in data if self._is_categorical(name, data[name]))
-            if levels > MOST_COEFFICIENTS or levels * len(data) > _MOST_CELLS:
-                raise InputError(
-                    f"The covariates '{self.formula}' have {levels:,} categories over {len(data):,} domains, too many "
-                    "for fixed effects. Use a random effect, Effect(name, Independent(column)), in their place."
-                )
-            with np.errstate(all="ignore"):
-                matrix = formula.get_model_matrix(data, na_action="ignore", context={"np": np})
-        except (formulaic.errors.FormulaicError, SyntaxError) as error:
-            raise InputError(f"Cannot use the covariates '{self.formula}': {str(error).splitlines()[0]}") from None
-        values = np.asarray(matrix, dtype=float)
-        for name, column in zip(matrix.columns, values.T, strict=True):
-            refuse_rows(domains, name, ~np.isfinite(column), "the covariate is not a finite number.")
-        return list(matrix.columns), values
-
-    def _mentioned(self, domains: pd.DataFrame) -> set[str]:
-        """Columns inside stateful transforms such as scale(x), which formulaic does not list."""
-        return set(re.findall(r"\w+\b(?!\s*[(=])", re.sub(r"`[^`]*`", "", self.formula))) & {
-            name for name in domains.columns if isinstance(name, str) and name.isidentifier()
-        }
-
-    def _is_categorical(self, name: str, cells: pd.Series | None = None) -> bool:
-        marked = re.search(rf"\bC\(\s*`?{re.escape(name)}`?\s*[,)]", self.formula)
-        return bool(marked) or (cells is not None and not types.is_numeric_dtype(cells))
-
-    def _covariate(self, domains: pd.DataFrame, name: str) -> Array:
-        if name not in domains.columns:
-            raise missing_column(domains, name)
-        categorical = self._is_categorical(name)
-        name = name + HIDDEN if name + HIDDEN in domains.columns else name  # a formula is in the user's words
-        cells = get(domains, name)
-        refuse_rows(domains, name, cells.isna(), "every domain needs its covariates, even a predicted one.")
-        numeric = types.is_numeric_dtype(cells) or header(domains, name) in origin(domains).problems
-        return numbers(domains, name) if numeric and not categorical else labels(domains, name).to_numpy()

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ..common.columns import with_named_index
 from ..common.errors import InputError, choose, names
 from ..common.parts import described, expect
 from ..structures.base import Structure
+from ..structures.time import AR1, RandomWalk
 from .assembly import Assembly, Scales
 from .counts import Binomial, Poisson
 from .effects import Effect, Fixed
@@ -93,7 +95,13 @@ class HierarchicalNormal(Model):
         _caller.get().check_size(len(domains) * len(names(components)))
         choose(variances, ["known", "estimated"], "kind of variances")
         scales = Scales(*named_scales(transform, link, percent), per, variances == "estimated")
-        assembly = Assembly(domains, keys, components, within, scales)
+        structures = (
+            own.structure for own in effects if isinstance(own, Effect) and isinstance(own.structure, Structure)
+        )
+        in_time = [part.column for own in structures for part in own.parts() if isinstance(part, AR1 | RandomWalk)]
+        assembly = Assembly(
+            domains if keys is None else with_named_index(domains), keys, components, within, scales, in_time
+        )
         model = assembly.model(effects, sources, covariances, targets, as_prior(prior))
         model.extension = None if extend is None else Extension.of(extend)
         try:

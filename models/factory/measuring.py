@@ -8,13 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from ..common.arrays import Array, Sparse, csr, diagonal
-from ..common.columns import refuse_rows
+from ..common.columns import MissingColumn, origin, refuse_rows, role_advice
 from ..common.errors import InputError, choose, listing, note
 from .likelihoods.base import Likelihood
 from .likelihoods.estimates import EstimateLikelihood
 from .links import Links
 from .sources import Measurements, SamplingCovariance
 from .transforms import Transform
+from .uncertainty import role_of
 
 _BEYOND = 5.0  # standard errors outside a link's range, which no sampling error explains
 
@@ -84,6 +85,9 @@ def _check_link(source: Measurements, link: Transform) -> None:
             f"Under a link each measurement is of one domain, with an independent error, but '{source.name}' has "
             f"{'aggregates' if source.aggregated else 'a covariance matrix'}. Fit on the original scale."
         )
+    if source.sizes is None and source.covariance.count_nonzero():
+        reason = "under a link, an exact value among others needs a source of its own. Leave out the row, or the link."
+        refuse_rows(source.table, source.column, source.seen & (source.se == 0), reason)
     (low, high), reach = link.range, _BEYOND * np.fmax(source.se, np.nanmedian(source.se))
     percent = " If these are percentages, add --set percent=true." if high == 1 else ""
     reason = f"under link={link.kind} a true value lies between {low:g} and {high:g}, and this is far outside.{percent}"
@@ -116,12 +120,17 @@ def _sampling_covariance(measured: Sequence[Measurements], between: Sequence[Sam
 def check_sizes_given(measured: Sequence[Measurements]) -> None:
     """Under variances=estimated, a source with no sample sizes keeps its standard errors. One must have them."""
     known = [source for source in measured if source.sizes is None and not source.counted]
-    roles = ["n" if source.column == "estimate" else f"{source.column}_n" for source in known]
+    roles = [role_of(source.column, "n") for source in known]
     if all(source.sizes is None for source in measured):
-        raise InputError(
-            "variances=estimated needs some positive standard errors, and the sample sizes behind them in a column "
-            f"{listing(roles, separator=' or ') or 'beside them'}. Name it with --col {next(iter(roles), 'n')}=COLUMN."
-        )
+        lacking = [
+            (source, role) for source, role in zip(known, roles, strict=True) if source.covariance.count_nonzero()
+        ]
+        if not lacking:
+            raise InputError("variances=estimated needs a source with standard errors, some of them above zero.")
+        table, role = lacking[0][0].table, lacking[0][1]
+        wanted = listing((role for _, role in lacking), separator=" or ")
+        message = f"variances=estimated needs the sample sizes, and {origin(table)} has no column {wanted}."
+        raise MissingColumn(f"{message} {role_advice(role)}", str(origin(table)), role)
     for source, role in zip(known, roles, strict=True):
         why = f"has no column '{role}'" if source.covariance.count_nonzero() else "is exact"
         note(f"The source '{source.name}' {why}, so its standard errors are taken as known.")

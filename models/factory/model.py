@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -58,6 +58,8 @@ class Model:
     finite_moments: Array | None = None  # of each output's posterior, up to 2, where some are known to have fewer
     measuring: Sparse | None = None  # from the outputs to the observations' means, where the outputs determine them
     extension: Extension | None = None
+    key_parts: dict[str, list[str]] = field(default_factory=dict)  # the user's columns, for a key made of several
+    periods: dict[str, dict[str, float]] = field(default_factory=dict)  # each label's time, where it is no plain number
 
     def __repr__(self) -> str:
         effects = [group.name for group in self.system.groups if group.estimated]

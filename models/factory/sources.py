@@ -5,24 +5,22 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from ..common.arrays import Array, Sparse, csr, decompose, diagonal, indicators
-from ..common.columns import header, numbers, origin, positive_weights, refuse_rows, role_advice, where
-from ..common.errors import InputError, listing, names, nearest, note
+from ..common.columns import numbers, origin, positive_weights, refuse_rows, where, with_named_index
+from ..common.errors import InputError, listing, names
 from ..common.keys import levels, match, matrix_by_label, natural_order, unique_labels
 from ..common.parts import Written, coefficients, expect
 from .likelihoods.base import Likelihood
-
-FORMS = ("se", "var", "moe", "cv")
+from .uncertainty import Uncertainty, beside
 
 
 @dataclass
 class Source(Written):
     """A column of measurements of a linear combination of the components.
 
-    Its uncertainty is in `<column>_se`, `_var`, `_moe` or `_cv` (for a column named `estimate`, also
-    plain `se`, `var`, `moe` or `cv`), in the column named by `se`, or in a labelled `covariance` matrix.
+    Its uncertainty is in `<column>_se`, `_var`, `_moe` or `_cv`, or in the limits `_lower` and `_upper` (for a column
+    named `estimate`, also plain `se` and so on); in the column named by `se`; or in a labelled `covariance` matrix.
 
     With `by`, each row measures the mean, or with `total` the sum, over the domains that share its
     labels in those columns, weighted by the domains' column `weights`. `by=[]` is all the domains.
@@ -57,9 +55,11 @@ class Source(Written):
         if not seen.any():
             raise InputError(f"{where(table, self.column)}: there are no values.")
         weights = on_domains(table, found, domains, on, self.weights, self.total)
-        size_column = (self.n or self._beside("n")) if estimated else None
+        size_column = (self.n or beside(table, self.column, "n")) if estimated else None
+        exact = np.zeros(len(table), dtype=bool)
         if self.covariance is None:
-            se, column = self._standard_errors(table, values, blanks=size_column is not None)
+            given = Uncertainty.find(table, self.column, self.se, self.moe_level)
+            se, column, exact = given.standard_errors(values, size_column is not None), given.column, given.exact & seen
             covariance = diagonal(np.nan_to_num(se[seen]) ** 2)
         elif size_column:
             raise InputError(f"Source '{name}' has a covariance matrix, so its variances cannot be estimated.")
@@ -73,28 +73,24 @@ class Source(Written):
             name, self.column, measures, self.by is not None, table, found, values, se, weights, covariance, seen
         )
         if size_column and not (se[seen] == 0).all():
+            reason = "a controlled estimate has no variance to estimate. Leave out the row, or variances=estimated."
+            refuse_rows(table, column, exact, reason)
             self._add_sizes(measured, size_column, column)
         elif (se[seen] > 0).any():
             reason = (
-                "a standard error of zero among positive ones would make this value exact. If it comes from a tiny "
+                "a standard error of zero, or within rounding of it, would make this value exact. If it is from a tiny "
                 "sample, add the sample sizes and --set variances=estimated. Otherwise give it a positive standard "
                 "error, blank the value so that it is predicted, or put truly exact values in a source of their own."
             )
-            refuse_rows(table, column, seen & (se == 0), reason)
+            refuse_rows(table, column, seen & (se == 0) & ~exact, reason)
         return measured
-
-    def _beside(self, suffix: str) -> str | None:
-        """The column that goes with the measurements, if the table has it."""
-        options = [f"{self.column}_{suffix}", *([suffix] if self.column == "estimate" else [])]
-        present = [column for column in options if column in self.table.columns]
-        return next((column for column in present if column in origin(self.table).chosen), next(iter(present), None))
 
     def _add_sizes(self, measured: "Measurements", column: str, se_column: str) -> None:
         table, seen = measured.table, measured.seen
         sizes = numbers(table, column, blanks=True)
         refuse_rows(table, column, seen & ~(sizes >= 1), "a value needs its sample size, of 1 or more.")
         freedom = sizes - 1
-        if df_column := self._beside("df"):
+        if df_column := beside(table, self.column, "df"):
             given = numbers(table, df_column, blanks=True)
             refuse_rows(table, df_column, given < 0, "degrees of freedom cannot be negative.")
             freedom = np.where(np.isnan(given), freedom, given)
@@ -105,52 +101,6 @@ class Source(Written):
                 f"{where(table, [se_column, column])}: the variances cannot be estimated, since no row has both a "
                 "positive standard error and more than one unit."
             )
-
-    def _uncertainty_column(self) -> tuple[str, str]:
-        if self.se is not None:
-            return self.se, "se"
-        candidates = {f"{self.column}_{form}": form for form in FORMS}
-        if self.column == "estimate":
-            candidates = {form: form for form in FORMS} | candidates
-        present = [column for column in candidates if column in self.table.columns]
-        present = [column for column in present if column in origin(self.table).chosen] or present
-        if not present:
-            first = next(iter(candidates))
-            others = [header(self.table, c) for c in self.table.columns if c != self.column]
-            raise InputError(
-                f"{origin(self.table)} gives no uncertainty for '{header(self.table, self.column)}': it needs "
-                f"one of the columns {listing(list(candidates)[:4])}.{nearest(first, others)} For exact values, give "
-                f"a column of zeros. {role_advice(first)}"
-            )
-        if len(present) > 1:
-            note(f"{where(self.table, present[0])} gives the uncertainty; {listing(present[1:])} is not used.")
-        return present[0], candidates[present[0]]
-
-    def _standard_errors(self, table: pd.DataFrame, values: Array, blanks: bool) -> tuple[Array, str]:
-        column, form = self._uncertainty_column()
-        given = numbers(table, column, blanks=True)
-        refuse_rows(table, column, given < 0, "an uncertainty cannot be negative.")
-        reason = (
-            "a value has no uncertainty beside it. Fill it in, blank the value to have it predicted, or add the "
-            "sample sizes and --set variances=estimated."
-        )
-        refuse_rows(table, column, np.isnan(given) & ~np.isnan(values) & (not blanks), reason)
-        if form == "var":
-            return np.sqrt(given), column
-        if form == "moe":
-            origin(table).used.add("moe_level")
-            level = self.moe_level or origin(table).moe_level or 0.9
-            if not 0 < level < 1:
-                raise InputError(f"The level of a margin of error lies between 0 and 1, not {level:g}.")
-            note(f"{where(table, column)}: read as {level:.0%} margins of error (--moe-level changes this).")
-            return given / ndtri(0.5 + level / 2), column
-        if form == "cv":
-            if header(table, column) in origin(table).percent:
-                given = given / 100
-            elif np.nanmedian(given) > 1:
-                note(f"{where(table, column)}: read as fractions, yet most exceed 1. Percentages need a % sign.")
-            return given * np.abs(values), column
-        return given, column
 
 
 @dataclass
@@ -208,6 +158,7 @@ class SamplingCovariance(Written):
 
 
 def in_label_order(table: pd.DataFrame, on: Sequence[str]) -> tuple[pd.DataFrame, pd.Index]:
+    table = with_named_index(table)
     found = unique_labels(table, on)
     order = natural_order(found.tolist())
     return table.iloc[order], found[order]

@@ -2,47 +2,48 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from ..common.arrays import Sparse, csr, indicators
-from ..common.columns import as_text, as_typed, origin
+from ..common.columns import as_text, origin
 from ..common.errors import InputError, listing, note
 from ..common.keys import mismatch, natural, row_labels
+from .adjacency import Pair, table_pairs
 
 
 class Neighbours:
-    """An undirected graph of labels, from a two-column table of pairs, a dict or a libpysal graph.
+    """An undirected graph of labels, from a table of pairs, a 0/1 matrix, a dict or a libpysal graph.
 
-    In a table, a row with a blank second cell declares an area that may have no neighbour.
+    In a table, a row with a blank second cell declares an area that may have no neighbour. A wider table may hold the
+    pairs more than once, as names and as codes. Those that match the domains are used.
     """
 
     def __init__(self, graph: Any) -> None:
         self.name = "the neighbour graph"
+        self.versions: dict[str, list[Pair]]
         if isinstance(graph, pd.DataFrame):
-            own = list(graph.columns)
-            if len(own) != 2:
-                raise InputError(f"{origin(graph)} needs two columns, area and neighbour; it has {len(own)}.")
-            self.name = f"the neighbour graph in {origin(graph)}"
-            second = as_typed(graph, own[1])
-            first = row_labels(graph, own[:1])
-            pairs = list(zip(first, second.astype(object).where(second.notna(), np.array(first)), strict=True))
-            if {as_text(label) for pair in pairs for label in pair} & set(own):
-                note(f"{origin(graph)} has no header, so its first row is read as a pair of neighbours.")
-                pairs.append((own[0], own[1]))
+            self.name, self.versions = f"the neighbour graph in {origin(graph)}", table_pairs(graph)
         elif isinstance(graph, Neighbours):
-            self.name, pairs = graph.name, list(graph.pairs)
+            self.name, self.versions = graph.name, dict(graph.versions)
         elif hasattr(mapping := getattr(graph, "neighbors", graph), "items"):
             pairs = [(area, other) for area, others in mapping.items() for other in (area, *others)]
+            self.versions = {"": [(as_text(a), as_text(b)) for a, b in pairs]}
         else:
-            raise InputError("Neighbours are a table of pairs, a dict of lists or a libpysal graph.")
-        self.pairs: list[tuple[str, str]] = [(as_text(a), as_text(b)) for a, b in pairs]
+            raise InputError("Neighbours are a table of pairs, a 0/1 matrix, a dict of lists or a libpysal graph.")
+        self._use(next(iter(self.versions)))
+
+    def _use(self, version: str) -> None:
+        self.pairs: list[Pair] = self.versions[version]
         self.labels: list[str] = sorted({label for pair in self.pairs for label in pair}, key=natural)
 
     def unmeasured(self, table: pd.DataFrame, column: str) -> list[str]:
         """The graph's areas that have no row in the table. Unmatched labels on both sides are refused."""
-        ours, theirs = row_labels(table, [column]).unique(), pd.Index(self.labels, dtype=object)
+        ours = row_labels(table, [column]).unique()
+        if best := max(self.versions, key=lambda own: ours.isin([area for area, _ in self.versions[own]]).sum()):
+            note(f"For {self.name}, the pairs are in the columns {best}.")
+            self._use(best)
+        theirs = pd.Index(self.labels, dtype=object)
         only_ours, only_theirs = ours.difference(theirs), theirs.difference(ours)
         if len(only_ours) and len(only_theirs):
             problem = mismatch(ours, theirs, str(origin(table)), self.name)

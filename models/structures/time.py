@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..common.columns import numbers, where
+from ..common.columns import where
 from ..common.errors import InputError
+from ..common.periods import times
 from .base import Structure, check_bounds, in_words
 from .factors import Unknown
 from .kernels import distinct_points, stationary_terms
@@ -15,13 +16,16 @@ from .terms import Term
 
 @dataclass
 class AR1(Structure):
-    """U[i, j] = rho ** |time_i - time_j|, so gaps count. Unless given, rho is uniform on (0, 1)."""
+    """U[i, j] = rho ** |time_i - time_j|, so gaps count. Periods such as 2024Q1 count in their own steps.
+
+    Unless given, rho is uniform on (0, 1).
+    """
 
     column: str
     rho: float | Unknown | None = None
 
     def terms(self, domains: pd.DataFrame) -> list[Term]:
-        codes, gaps = distinct_points(numbers(domains, self.column)[:, None])
+        codes, gaps = distinct_points(times(domains, self.column)[:, None])
         rho = Unknown("rho", 0, 1, column=self.column) if self.rho is None else self.rho
         # A negative number has no fractional power.
         if rho != 0:
@@ -39,7 +43,7 @@ class RandomWalk(Structure):
     column: str
 
     def terms(self, domains: pd.DataFrame) -> list[Term]:
-        codes, gaps = distinct_points(numbers(domains, self.column)[:, None])
+        codes, gaps = distinct_points(times(domains, self.column)[:, None])
         if len(gaps) < 2:
             raise InputError(f"{where(domains, self.column)}: a random walk needs two times or more.")
         walk = np.tri(len(gaps), len(gaps) - 1, k=-1) * np.sqrt(np.diag(gaps, 1))

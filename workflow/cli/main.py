@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from ..fitting import compare_models, compare_samplers
-from ..fitting.fitted import REPORT, Fit, load
+from ..fitting.fitted import REPORT, Fit, load, settings_file
 from ..fitting.model_files import BUILT_IN, ModelFile
 from ..fitting.recipe import Inputs, check_table_size
 from ..fitting.sampling import Sampling
@@ -21,13 +21,15 @@ from ..fitting.sampling import fit as fit_model
 from ..keywords import grouped
 from ..models.common.errors import InputError, choose, listing, note
 from ..report.comparison import HEADINGS, verdicts
-from ..saving.folders import check_folder
+from ..saving.folders import check_folder, publish_beside
 from ..studies import calibration, many, simulation_study
 from ..tables import examples
 from ..tables.formatting import for_reading
 from ..tables.writer import check_format
 from . import options as opt
 from .decisions import Decisions
+from .fit_command import FitCommand
+from .inspection import inspect_tables
 from .terminal import notes_shown, progress_bar, say, show_files, show_table
 
 app = typer.Typer(
@@ -75,9 +77,10 @@ def _finish(fit: Fit, out: Path, decisions: Decisions, format: str, report: bool
     show_files(files)
 
 
-@app.command()
+@app.command(cls=FitCommand)
 @grouped
 def fit(
+    context: typer.Context,
     model: opt.ModelArgument,
     tables: opt.TablesArgument,
     out: opt.Out,
@@ -91,7 +94,10 @@ def fit(
     format: opt.Format = "csv",
     no_report: opt.NoReport = False,
 ) -> None:
-    """Fit a model to your tables, and write estimates and a report."""
+    """Fit a model to your tables, and write estimates and a report.
+
+    A saved settings.toml can stand for the model, the tables and the flags. `fit MODEL --help` describes a model.
+    """
     check_format(format)
     if scheduler is not None and by is None:
         raise InputError("--scheduler spreads many fits over a cluster, so it needs --by.")
@@ -108,15 +114,28 @@ def fit(
             keywords |= {"scheduler": scheduler, "out": out, "format": format, "report": not no_report}
             found = many.fit_by(model, *frames, by=by, further=decisions, progress=progress, **keywords)
     if by is None:
+        fitted.settings = context.meta["settings"]
         fitted.run.arguments = [Path(word).name if os.path.isabs(word) else word for word in sys.argv[1:]]
         _finish(fitted, out, decisions, format, not no_report)
     else:
+        publish_beside(out, settings_file(context.meta["settings"], out))
         groups = found.groups
         show_table(groups.drop(columns="message"), "Groups")
         say("\n" + ", ".join(f"{count} {status}" for status, count in groups["status"].value_counts().items()) + ".")
         for group, title, text, advice in found.tables["findings"].itertuples(index=False):
             say(f"{group}: {title}: {text} {advice}", "yellow")
         show_files([out / name for name in ("estimates.csv", "components.csv", "findings.csv", "groups.csv", "groups")])
+
+
+@app.command()
+@grouped
+def inspect(
+    tables: Annotated[list[Path], typer.Argument(help="A table, or a file for each year.", metavar="TABLE...")],
+    reading: opt.ReadingFlags,
+    model: Annotated[str | None, typer.Option("--model", help="Suggest this model's roles.", metavar="MODEL")] = None,
+) -> None:
+    """Show how a table is read, and suggest a fit command."""
+    inspect_tables(tables, model, reading)
 
 
 @app.command()

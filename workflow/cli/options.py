@@ -1,7 +1,7 @@
 """Groups of options that several commands share."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,9 +9,11 @@ import pandas as pd
 import typer
 
 from ..fitting.sampling import DEFAULT_SEED
+from ..fitting.settings import as_list
 from ..models.common.errors import InputError
 from ..models.factory.targets import Aggregate, Change
-from ..tables.reader import ReadOptions, load_table
+from ..tables.files import ReadOptions
+from ..tables.reader import load_table
 
 
 def option(panel: str, help: str, *flags: str, metavar: str | None = None) -> Any:
@@ -25,12 +27,15 @@ _model, _reading, _sampling, _reporting = (
 ModelArgument = Annotated[
     str, typer.Argument(help="A built-in model's name, or the path of a model file.", metavar="MODEL")
 ]
-TablesArgument = Annotated[list[Path], typer.Argument(help="The model's tables, in order.", metavar="TABLE...")]
+TablesArgument = Annotated[
+    list[Path], typer.Argument(help="The model's tables in order, or a file for each year.", metavar="TABLE...")
+]
 Sampler = Annotated[str, _sampling("collapsed (the default), gibbs, gibbs-plain or nuts.", metavar="NAME")]
 Scheduler = Annotated[str | None, _sampling("Run on the Dask cluster at this address.", metavar="ADDRESS")]
 Format = Annotated[str, option("Output", "Also write each table as xlsx or parquet.", "--format", metavar="FORMAT")]
 NoReport = Annotated[bool, option("Output", "Do not write report.html.", "--no-report")]
 Out = Annotated[Path, option("Output", "The folder for the results.", metavar="DIR")]
+Join = Annotated[list[Path] | None, _reading("Add this table's columns, by label. Repeatable.", metavar="TABLE")]
 Level = Annotated[float | None, _reporting("The probability inside each interval; 0.9 by default.")]
 Thresholds = Annotated[
     list[float] | None, _reporting("Report the chance of exceeding X. Repeatable.", "--threshold", metavar="X")
@@ -59,25 +64,28 @@ def number_list(text: str, flag: str) -> list[float]:
 
 
 @dataclass
-class InputFlags:
-    col: Annotated[
-        list[str] | None, _model("Which of your columns plays a role. Repeatable.", metavar="ROLE=COLUMN")
+class ReadingFlags:
+    sheet: Annotated[
+        list[str] | None, _reading("The worksheet, or file in an archive: one for all tables, or one for each.")
     ] = None
-    set_: Annotated[
-        list[str] | None, _model("An option of the model. Repeatable.", "--set", metavar="OPTION=VALUE")
-    ] = None
-    prior: Annotated[str | None, _model("The prior on variances, such as 'half-normal(2)'.")] = None
-    coefficient_prior: Annotated[
-        str | None, _model("The prior on coefficients that would be flat, such as 'normal(0, 10)'.")
-    ] = None
-    moe_level: Annotated[float | None, _model("The level of margins of error; 0.9 by default.")] = None
-    sheet: Annotated[list[str] | None, _reading("The worksheet: one for all tables, or one for each.")] = None
     encoding: Annotated[str | None, _reading("The text encoding, such as cp1250.")] = None
     decimal: Annotated[str | None, _reading("The decimal mark: . or ,")] = None
     header_row: Annotated[int | None, _reading("The header's row, counted from 1.")] = None
     drop_row: Annotated[
         list[str] | None, _reading("Leave out the rows with this label. Repeatable.", metavar="LABEL")
     ] = None
+
+    missing: Annotated[
+        list[str] | None, _reading("A further mark for a missing number. Repeatable.", metavar="MARK")
+    ] = None
+    where: Annotated[
+        list[str] | None, _reading("Keep only these rows; also !=. Repeatable.", metavar="COLUMN=VALUE")
+    ] = None
+
+    def words(self) -> list[str]:
+        """As they would be typed."""
+        given = {own.name.replace("_", "-"): getattr(self, own.name) for own in fields(ReadingFlags)}
+        return [f"--{flag}={own}" for flag, value in given.items() if value for own in as_list(value)]
 
     def tables(self, paths: list[Path]) -> list[pd.DataFrame]:
         sheets: list[str | None] = [*self.sheet] if self.sheet else [None]
@@ -89,10 +97,27 @@ class InputFlags:
             for path, sheet in chosen
         ]
 
+
+@dataclass
+class InputFlags(ReadingFlags):
+    col: Annotated[
+        list[str] | None, _model("Which of your columns plays a role. Repeatable.", metavar="ROLE=COLUMN")
+    ] = None
+    set_: Annotated[
+        list[str] | None, _model("An option of the model. Repeatable.", "--set", metavar="OPTION=VALUE")
+    ] = None
+    prior: Annotated[str | None, _model("The prior on variances, such as 'half-normal(2)'.")] = None
+    coefficient_prior: Annotated[
+        str | None, _model("The prior on coefficients that would be flat, such as 'normal(0, 10)'.")
+    ] = None
+    moe_level: Annotated[float | None, _model("The level of margins of error (0.9) or of limits (0.95).")] = None
+    join: Join = None
+
     def keywords(self) -> dict[str, Any]:
         given = {"options": assignments(self.set_, "--set"), "columns": assignments(self.col, "--col")}
         given_priors = {"prior": self.prior, "coefficient_prior": self.coefficient_prior}
-        return {**given, **given_priors, "moe_level": self.moe_level, "drop_rows": self.drop_row or ()}
+        rows = {"drop_rows": self.drop_row or (), "missing": self.missing or (), "where": self.where or ()}
+        return {**given, **given_priors, **rows, "moe_level": self.moe_level, "join": self.join}
 
 
 @dataclass
@@ -116,9 +141,7 @@ class SummaryFlags:
     within: Annotated[
         str | None, _reporting("Constrain and rank within groups of these columns, or 'none'.", metavar="COLUMNS")
     ] = None
-    join: Annotated[
-        list[Path] | None, _reporting("Add this table's columns to the domains, by label.", metavar="TABLE")
-    ] = None
+    join: Join = None
     aggregate: Annotated[
         list[str] | None, _reporting("Report means within groups of these columns, or over 'all'.", metavar="COLUMNS")
     ] = None

@@ -12,9 +12,11 @@ from ..models.common.errors import note
 from ..results.arviz_data import datatree, to_arviz
 from ..results.arviz_groups import saved_groups
 from ..results.results import Results
-from ..saving.folders import check_folder, is_someone_elses, publish
+from ..saving.folders import Writer, check_folder, is_someone_elses, publish
 from ..saving.posterior_file import FILE_NAME, draws_key, file_attributes, read_posterior, write_posterior
 from ..tables.writer import table_files
+from .settings import FILE_NAME as SETTINGS
+from .settings import Settings, settings_text
 
 if TYPE_CHECKING:
     import xarray
@@ -24,6 +26,8 @@ REPORT = "report.html"
 
 class Fit(Results):
     """A fitted model. Wherever a method takes `target`, the default is the model's first."""
+
+    settings: Settings | None = None  # of a new fit that a command could repeat
 
     @cached_property
     def trace(self) -> "xarray.DataTree":
@@ -69,6 +73,7 @@ class Fit(Results):
         frames = own | ({"coefficients": self.coefficients} if self.model.coefficients else {}) | dict(tables or {})
         files = table_files(frames, format)
         files[FILE_NAME] = partial(write_posterior, self)
+        files |= settings_file(self.settings, Path(folder))
         check_folder(Path(folder), [*files, *([REPORT] if report else [])])
         if report:
             page = report if isinstance(report, str) else self.report()
@@ -81,6 +86,15 @@ class Fit(Results):
         from ..report.page import render_brief
 
         return render_brief(self)
+
+
+def settings_file(settings: Settings | None, folder: Path) -> dict[str, Writer]:
+    if settings is None:
+        return {}
+    if is_someone_elses(folder, SETTINGS):
+        note(f"'{folder}' holds a {SETTINGS} that composae did not write, so the settings are not saved.")
+        return {}
+    return {SETTINGS: lambda path: path.write_text(settings_text(settings, folder), encoding="utf-8")}
 
 
 def load(folder: str | os.PathLike) -> Fit:

@@ -82,6 +82,12 @@ class ModelFile:
             choose(name, offered, f"option of {self.name}:")
         return {name: _convert(name, value, offered.get(name)) for name, value in options.items()}
 
+    def takes_one_table(self) -> bool:
+        kinds = [
+            own.kind for own in inspect.signature(self.builder()).parameters.values() if own.kind < own.KEYWORD_ONLY
+        ]
+        return len(kinds) == 1 and kinds[0] != inspect.Parameter.VAR_POSITIONAL
+
     def build(self, tables: Sequence[pd.DataFrame], options: Mapping[str, Any]) -> Model:
         builder = self.builder()
         signature = inspect.signature(builder)
@@ -131,6 +137,8 @@ def _scalar(name: str, text: str, words: set[str]) -> Any:
         "str": str,
     }
     kinds = [kind for kind in readers if kind in words] or list(readers)
+    if {"int", "str"} <= words and "_" in text:  # Python would read 2018_19 as a number
+        return text
     for kind in kinds:
         try:
             return readers[kind](text)

@@ -15,9 +15,14 @@ from ..models.common.errors import InputError, listing, names, nearest
 from ..models.factory.hierarchical_normal import Caller
 from ..models.factory.model import Model
 from ..models.factory.priors import Prior, as_prior, parse_coefficient_prior
-from ..tables.reader import announce, least_rows, load_table, with_own_origin, without_rows
-from ..tables.roles import assign_roles
+from ..results.choices import each_table
+from ..tables.files import least_rows
+from ..tables.reader import load_table
+from ..tables.roles import Roles
+from ..tables.rows import conditions, with_own_origin
+from .missing_roles import lacking_column, with_every_role
 from .model_files import BUILT_IN, ModelFile, adopted
+from .shaping import Shaping
 
 _QUICK_TO_BUILD = 50_000  # values; a smaller model is built first, so that a refusal can give its exact size
 
@@ -27,11 +32,14 @@ class Inputs:
     """The keywords of `fit` that shape the model."""
 
     options: Mapping[str, Any] | None = None
-    columns: Mapping[str, str] | None = None
+    columns: Roles | None = None
     prior: Prior | str | None = None
     moe_level: float | None = None
     drop_rows: str | Sequence[str] = ()
     coefficient_prior: str | None = None
+    missing: Any = ()
+    where: str | Sequence[str] | Mapping[str, Any] = ()
+    join: Any = None
 
 
 @dataclass
@@ -44,14 +52,18 @@ class Recipe:
     prior: Prior | None = None
     record: dict[str, Any] = field(default_factory=dict)
     coefficient_prior: tuple[float, float] | None = None
+    joined: bool = False  # whether the tables hold the joined columns already
 
     @classmethod
     def read(cls, model: Any, tables: Sequence[Any], inputs: Inputs) -> "Recipe":
         file = ModelFile.find(model)
         options = file.convert(inputs.options or {})
-        frames = without_rows([load_table(table) for table in tables], names(inputs.drop_rows))
+        where = conditions(inputs.where)
+        shaping = Shaping(file, options, inputs.columns or {}, where, names(inputs.drop_rows), inputs.missing)
+        frames, joined = shaping(
+            [load_table(own) for own in tables], [load_table(own) for own in each_table(inputs.join)]
+        )
         for frame in frames:
-            announce(frame)
             origin(frame).moe_level = inputs.moe_level
         prior = as_prior(inputs.prior)
         flags = {
@@ -61,17 +73,27 @@ class Recipe:
             "coefficient_prior": inputs.coefficient_prior,
             "moe_level": inputs.moe_level,
             "drop_row": names(inputs.drop_rows),
+            "missing": inputs.missing,
+            "where": [str(own) for own in where],
         }
         record = {flag: _recorded(value) for flag, value in flags.items() if value}
         coefficients = parse_coefficient_prior(inputs.coefficient_prior) if inputs.coefficient_prior else None
-        return cls(file, assign_roles(frames, inputs.columns or {}), options, prior, record, coefficients)
+        return cls(file, frames, options, prior, record, coefficients, joined)
 
     def build(self, settings: Settings | None = None) -> Model:
         """Given a sampler's settings, a model too large for them is refused before its matrices are made."""
         tables = [with_own_origin(table) for table in self.tables]
         new_priors = self.prior is not None or self.coefficient_prior is not None
-        with Caller(checks_posterior=new_priors, check_size=partial(_check_size, settings)).building():
-            model = self.file.build(tables, self.options)
+        try:
+            with Caller(checks_posterior=new_priors, check_size=partial(_check_size, settings)).building():
+                model = self.file.build(tables, self.options)
+        except InputError as error:
+            if (
+                lacking_column(error)
+                and (fuller := with_every_role(error, self.file, tables, self.options)) is not error
+            ):
+                raise fuller from None
+            raise
         if self.prior is not None:
             model = model.with_prior(self.prior)
         if self.coefficient_prior is not None:
@@ -88,7 +110,7 @@ class Recipe:
                     f"read {listing(roles, 15)}."
                 )
         if "moe_level" in self.record and "moe_level" not in used:
-            raise InputError("--moe-level was given, but no source takes its uncertainty from a margin of error.")
+            raise InputError("--moe-level was given, but no source takes its uncertainty from a margin or from limits.")
         if self.prior is not None and all(group.own_prior for group in model.system.groups):
             raise InputError("--prior has no effect here: every effect of this model names its own prior.")
         return model
@@ -121,26 +143,26 @@ def _check_size(settings: Settings | None, values: int) -> None:
 
 def check_table_size(model: Any, tables: Sequence[Any], inputs: Inputs, settings: Settings | None) -> None:
     """Refuse before reading. A built-in model has a domain for each row of its first table; a file may have fewer."""
-    if isinstance(model, str) and model in BUILT_IN and tables and not inputs.drop_rows:
+    if isinstance(model, str) and model in BUILT_IN and tables and not (inputs.drop_rows or inputs.where):
         _check_size(settings, least_rows(tables[0]))
 
 
 def prepare(
     model: Any, tables: Sequence[Any], inputs: Inputs, settings: Settings | None = None
-) -> tuple[Model, dict[str, Any]]:
-    """The model, and the fields of a `Run` that describe it."""
+) -> tuple[Model, dict[str, Any], bool]:
+    """The model, the fields of a `Run` that describe it, and whether it has the joined columns already."""
     if isinstance(model := adopted(model), Model):
-        if given := [name for name, value in {"tables": tables, **vars(inputs)}.items() if value]:
+        if given := [name for name, value in {"tables": tables, **vars(inputs)}.items() if name != "join" and value]:
             raise InputError(f"The model is already built, so it takes no {', '.join(given)}.")
-        return model, {"model": "model"}
+        return model, {"model": "model"}, False
     check_table_size(model, tables, inputs, settings)
     recipe = Recipe.read(model, tables, inputs)
-    return recipe.build(settings), recipe.describe()
+    return recipe.build(settings), recipe.describe(), recipe.joined
 
 
 @grouped
 def build(model: Any, *tables: Any, inputs: Inputs) -> Model:
     """Build a model without fitting it. It takes `options`, `columns`, `prior`, `coefficient_prior`,
-    `moe_level` and `drop_rows` as `fit` does.
+    `moe_level`, `drop_rows`, `missing`, `where` and `join` as `fit` does.
     """
     return prepare(model, tables, inputs)[0]

@@ -3,7 +3,7 @@
 import platform
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from importlib.metadata import version
 from typing import Any
@@ -22,6 +22,7 @@ from ..results.convergence import meets_limits
 from ..results.posterior import Reporting, Run, target_values
 from .fitted import Fit
 from .recipe import Inputs, prepare
+from .settings import settings_of
 
 DEFAULT_SEED = 1
 _LEAST = {"draws": 10, "tune": 50, "chains": 1, "cores": 1, "seed": 0}
@@ -125,13 +126,15 @@ def fit(
     Args:
         model: A built-in name, the path of a model file, a `build` function, a `HierarchicalNormal`, or its
             `to_pymc()` with your additions.
-        tables: Paths, or pandas or Polars frames.
+        tables: Paths, or pandas or Polars frames. Several for a model that takes one are stacked.
         options: Keywords for the model's `build`.
-        columns: Which of your columns plays each role, such as {"area": "State"}.
+        columns: Which of your columns plays each role, such as {"area": "State"}. A key may be a list of columns.
         prior: The prior of every effect that names none, such as "half-normal(2)".
         coefficient_prior: The prior of every coefficient that would be flat, such as "normal(0, 10)".
         moe_level: The level of any margins of error; 0.9 by default.
         drop_rows: Labels of rows to leave out.
+        missing: Further marks for a missing number, such as -999.
+        where: Keep only some rows: {"sex": "Female"}, or conditions such as "year!=2020".
         sampler: "collapsed", "gibbs", "gibbs-plain" or "nuts".
         draws: Draws to keep from each chain. By default sampling goes on until it converges.
         tune: Warm-up: sweeps for Gibbs, steps for NUTS, proposals in each round for the collapsed sampler.
@@ -140,15 +143,16 @@ def fit(
         thresholds: Values whose chance of being exceeded is reported.
         weights: The column that weights domains in constrained Bayes and benchmarking.
         within: Columns whose groups are constrained and ranked apart; by default the model's choice.
-        join: Further tables whose columns are added to the domains by label, for weights or exposures.
+        join: Further tables whose columns are added by label, for covariates, standard errors, weights or exposures.
         targets: Aggregates and changes to report.
         progress: Called with a stage's name, the steps done, and their total.
     """
     settings = sampling.settings(sampler)
     with collect_notes(echo=True) as notes:
-        built, described = prepare(model, tables, inputs, settings)
-        built, reporting = revise(built, choices)
+        built, described, joined = prepare(model, tables, inputs, settings)
+        built, reporting = revise(built, replace(choices, join=None) if joined else choices)
     result = sample(built, sampler, settings, reporting, {**described, "notes": notes})
+    result.settings = settings_of(model, tables, sampler, inputs, sampling, choices)
     if not result.converged:
         warnings.warn(result.verdict, RuntimeWarning, stacklevel=2)
     return result

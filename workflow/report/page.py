@@ -57,7 +57,7 @@ def _estimate_tables(fit: Results, uncorrected: pd.Series | None) -> dict[str, d
     }
     first, *others = frames
     if uncorrected is not None:
-        frames[first].insert(len(fit.model.targets[first].keys), "uncorrected", uncorrected.to_numpy())
+        frames[first].insert(len(fit.draws(first).domains.frame({}).columns), "uncorrected", uncorrected.to_numpy())
     found, left = {}, _TABLE_BYTES["estimates"]
     for name in (first, *sorted(others, key=lambda name: len(frames[name]))):
         frame = frames[name].drop(columns=[] if frames[name]["predicted"].any() else "predicted")

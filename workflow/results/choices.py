@@ -10,11 +10,12 @@ import pandas as pd
 from ..estimators.from_draws.summaries import interval_levels
 from ..models.common.columns import origin, plain_table, positive_weights
 from ..models.common.errors import InputError, choose, listing, names
-from ..models.common.keys import levels, match, row_labels, unique_labels
+from ..models.common.keys import levels, row_labels
 from ..models.factory.model import Model
 from ..models.factory.targets import Aggregate, Change
+from ..tables.joining import matching_rows
 from ..tables.reader import announce, load_table
-from ..tables.roles import find_column
+from ..tables.roles import find_column, find_columns
 from .posterior import Reporting
 
 
@@ -29,10 +30,10 @@ class Choices:
     join: Any = None
     targets: Sequence[Aggregate | Change] = ()
 
-    def joins(self) -> list[Any]:
-        if self.join is None:
-            return []
-        return list(self.join) if isinstance(self.join, list | tuple) else [self.join]
+
+def each_table(given: Any) -> list[Any]:
+    """None, one table or several."""
+    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
 
 
 def domain_column(model: Model, name: str) -> str:
@@ -50,16 +51,19 @@ def joined(model: Model, source: Any) -> Model:
     """The model with another table's columns added to its domains."""
     table = load_table(source)
     announce(table, totals=False)
-    pairs = {key: find_column(table, model.headers.get(key, key)) or find_column(table, key) for key in model.keys}
-    if not any(pairs.values()):
-        pairs = {name: name for name in model.domains if name in table and model.domains[name].dtype.kind == "O"}
-    ours, theirs = [k for k, found in pairs.items() if found], [found for found in pairs.values() if found]
-    if not ours:
+    spellings = {key: [model.headers.get(key, key), key, model.key_parts.get(key, "")] for key in model.keys}
+    keys = {
+        key: found[0]
+        for key, own in spellings.items()
+        if (found := [c for name in own if (c := find_columns(table, name))])
+    }
+    keys = keys or {name: [name] for name in model.domains if name in table and model.domains[name].dtype.kind == "O"}
+    if not keys:
         raise InputError(
             f"{origin(table)} cannot be joined: it has none of the key columns "
             f"{listing(model.headers.get(k, k) for k in model.keys)}."
         )
-    rows = match(row_labels(model.domains, ours), unique_labels(table, theirs), "the fit", str(origin(table)))
+    rows, theirs = matching_rows(model.domains, table, keys, "the fit"), [name for own in keys.values() for name in own]
     added = (
         plain_table(table)
         .drop(columns=[*theirs, *model.keys], errors="ignore")
@@ -83,7 +87,7 @@ def _in_model_terms(model: Model, request: Aggregate | Change) -> Aggregate | Ch
 def revise(model: Model, choices: Choices, reporting: Reporting | None = None) -> tuple[Model, Reporting]:
     """The model and its `reporting`, by default that of a new fit, with the choices applied."""
     reporting = reporting or Reporting(within=model.within)
-    for source in choices.joins():
+    for source in each_table(choices.join):
         model = joined(model, source)
     if choices.level is not None:
         interval_levels(choices.level)

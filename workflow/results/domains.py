@@ -11,7 +11,7 @@ import pandas as pd
 from ..models.common.arrays import Array
 from ..models.common.columns import numbers
 from ..models.common.errors import InputError, choose, listing, names
-from ..models.common.keys import join_labels, levels, match, row_labels
+from ..models.common.keys import join_labels, levels, match, row_labels, split_labels
 from ..tables.roles import find_column
 
 
@@ -22,6 +22,7 @@ class Domains:
     table: pd.DataFrame
     keys: list[str]
     headers: Mapping[str, str] = field(default_factory=dict)
+    parts: Mapping[str, list[str]] = field(default_factory=dict)  # of a key that is made of several columns
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -59,8 +60,9 @@ class Domains:
         """The key columns under the user's names, then `columns`."""
         table, taken, own = self.table.iloc[rows], {"target", *columns}, {}
         for key in self.keys:
-            name = self.headers.get(key, key)
-            own[f"{name}_label" if name in taken else name] = table[key].to_numpy()
+            shown = {self.headers.get(key, key): table[key].to_numpy()}
+            shown = split_labels(table[key], self.parts[key]) if key in self.parts else shown
+            own |= {f"{name}_label" if name in taken else name: cells for name, cells in shown.items()}
         return pd.DataFrame({**own, **columns}, index=range(len(table)))
 
 

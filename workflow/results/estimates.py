@@ -37,7 +37,7 @@ def estimates_table(fit: Posterior) -> pd.DataFrame:
         marks = {"predicted": draws.predicted, "unstable": draws.moments.unstable}
         frame = draws.domains.frame({"direct": value, "direct_se": se, **columns, **marks})
         frames.append((target.name, frame))
-        keys += list(frame.columns[: len(target.keys)])
+        keys += list(frame.columns[: frame.columns.get_loc("direct")])
         if draws.moments.unstable.any():
             note(
                 f"{target.name}: {draws.moments.unstable.sum():,} row(s) have an unstable mean or sd, which is left "

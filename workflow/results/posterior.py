@@ -128,7 +128,7 @@ def _lacking(model: Model, target: Target) -> Array | None:
 
 
 def domains_of(model: Model, target: Target) -> Domains:
-    return Domains(target.table, target.keys, model.headers)
+    return Domains(target.table, target.keys, model.headers, model.key_parts)
 
 
 def target_values(model: Model, outputs: Array, seed: int, added: Mapping[str, Array]) -> dict[str, Array]:

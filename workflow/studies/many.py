@@ -19,10 +19,11 @@ from ..keywords import grouped
 from ..models.common.columns import ROLE_ADVICE, missing_column, origin
 from ..models.common.errors import InputError, collect_notes, note
 from ..models.common.keys import natural, row_labels
-from ..results.choices import Choices, revise
+from ..results.choices import Choices, each_table, revise
 from ..saving.folders import check_folder, publish
-from ..tables.reader import load_table, with_own_origin
+from ..tables.reader import load_table
 from ..tables.roles import find_column
+from ..tables.rows import with_own_origin
 from ..tables.writer import check_format, table_files
 from .replicates import portable
 from .runner import fingerprint, run
@@ -121,7 +122,7 @@ def fit_by(
             else "No table was given."
         )
     labels = sorted({label for own in found for label in own}, key=natural)
-    joins = [load_table(table) for table in choices.joins()]
+    joins = [] if recipe.joined else [load_table(table) for table in each_table(choices.join)]
     reported = report and out is not None
     job = _GroupFit(recipe, by, labels, sampler, portable(settings), replace(choices, join=joins), reported, further)
     contents = [_content(value) for value in (*recipe.tables, *recipe.options.values(), *joins)]

@@ -1,23 +1,19 @@
-"""From a text file or a worksheet to a grid of cells, each row with its number in the file."""
+"""From a text file to a grid of cells, each row with its number in the file."""
 
 import codecs
 import csv
-import datetime
 import io
 import re
-import warnings
-import zipfile
 from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
-from typing import Any
 
-from ..models.common.errors import InputError, choose, listing
+from ..models.common.errors import InputError, listing
 
 MOST_BYTES = 250_000_000
 MOST_ROWS = 2_000_000
 
+FORMATS = "CSV, TSV, JSON, xlsx, xls, Parquet, Stata, SAS and SPSS, each also zipped or gzipped"
 Cell = str | float  # a spreadsheet's numbers need no parsing
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -58,7 +54,7 @@ def decode(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> str
         text = _code_page(raw, name, notes)
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
-        raise InputError(f"{name} is not a text table. The formats are CSV, TSV, xlsx, Parquet, Stata and SAS.")
+        raise InputError(f"{name} is not a text table. The formats are {FORMATS}.")
     return text
 
 
@@ -127,53 +123,5 @@ def text_grid(text: str, name: str) -> Grid:
     return Grid(rows, delimiter)
 
 
-def _shown(cell: Any) -> Cell:
-    """A worksheet's cell as its user sees it: 13.8% and 01001 are stored as 0.138 and 1001."""
-    value = cell.value
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        if isinstance(value, datetime.datetime) and value.time() == datetime.time():
-            return str(value.date())
-        return "" if value is None else str(value)
-    style = re.sub(r'"[^"]*"|\\.', "", cell.number_format or "")
-    if "%" in style:
-        return Percent(float(f"{value * 100:.15g}"))
-    return f"{int(value):0{len(style)}d}" if re.fullmatch("00+", style) and value == int(value) else float(value)
-
-
 class Percent(float):
     """A number that its spreadsheet shows with a percent sign."""
-
-
-def sheet_grid(path: Path, sheet: str | None) -> Grid:
-    import openpyxl
-
-    with zipfile.ZipFile(path) as archive:
-        if sum(member.file_size for member in archive.infolist()) > 4 * MOST_BYTES:
-            raise InputError(f"{path.name} unpacks to more than {4 * MOST_BYTES // 10**6:,} MB, which is the limit.")
-    with warnings.catch_warnings(), path.open("rb") as stream:
-        warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-        for page in book.worksheets:
-            page.reset_dimensions()
-        filled = [
-            p.title for p in book.worksheets if any(v is not None for row in p.iter_rows(values_only=True) for v in row)
-        ]
-        if sheet is None and len(filled) > 1:
-            raise InputError(f"{path.name} has the sheets {listing(filled, 20)}. Choose one with --sheet.")
-        sheet = sheet or next(iter(filled), book.sheetnames[0])
-        choose(sheet, book.sheetnames, "sheet")
-        rows = [(number, [_shown(cell) for cell in row]) for number, row in enumerate(book[sheet].iter_rows(), 1)]
-        blank = {(number, k) for number, row in rows for k, cell in enumerate(row) if cell == ""}
-        if blank:
-            stored = book[sheet].iter_rows()
-            formulas = openpyxl.load_workbook(stream, read_only=True)[sheet]
-            formulas.reset_dimensions()
-            for number, (row, values) in enumerate(zip(formulas.iter_rows(), list(stored), strict=True), 1):
-                for k, cell in enumerate(row):
-                    if cell.data_type == "f" and (number, k) in blank and values[k].data_type == "n":
-                        raise InputError(
-                            f"{path.name}, cell {cell.coordinate}: the formula has no stored result. Open the "
-                            "file in a spreadsheet program and save it."
-                        )
-    width = max((len(row) for _, row in rows), default=0)
-    return Grid([(number, row + [""] * (width - len(row))) for number, row in rows])

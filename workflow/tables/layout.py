@@ -5,13 +5,19 @@ from collections import Counter
 
 import pandas as pd
 
-from ..models.common.columns import FILE_ROW, as_text
+from ..models.common.columns import FILE_ROW, Origin, as_text
 from ..models.common.errors import InputError, listing
-from .cells import MISSING, looks_numeric
-from .grids import Cell, Grid
+from .cells import looks_numeric, means_missing
+from .grids import Grid
+from .header_rows import Row, column_names, further_header_rows
 
-Row = tuple[int, list[Cell]]
 _NOTE = re.compile(r"(?i)(sources?|notes?|footnotes?)\b|[#*†‡¹²³]|\(?\d\)?[/.]? +\S+ \S|.*: |.*\w\w\w\.$|(\S+ ){5}")
+_FOOTER = re.compile(
+    r"(?i)(sources?|notes?) ?:|[-=_]{3,}$|©|copyright\b|(generated|printed|exported|downloaded|last updated|run date)\b"
+    r"|page \d+ of|\(?\d+ (rows?|records?)\b|end of (report|file|data|table|worksheet)"
+)
+_SAMPLED = 200  # rows
+_LONGEST_NOTE = 300  # characters that are searched
 _INVISIBLE = " \t\r\n\xa0\u2007\u202f\u3000\u200b\ufeff"
 
 
@@ -39,8 +45,13 @@ def _header_position(rows: list[Row], typical: int) -> int:
     ):
         return position - 1  # a header that leaves some columns unnamed
     numeric = any(_has_number(row) for row in rows[position + 1 : position + 50])
-    while numeric and _filled(rows[position + 1]) > _filled(rows[position]) and not _has_number(rows[position + 1]):
-        if any(str(cell).casefold() in MISSING for cell in rows[position + 1][1] if cell != ""):
+    while (
+        numeric
+        and position + 2 < len(rows)
+        and _filled(rows[position + 1]) > _filled(rows[position])
+        and not _has_number(rows[position + 1])
+    ):
+        if any(means_missing(cell) for cell in rows[position + 1][1] if cell != ""):
             break
         position += 1
     return position
@@ -54,22 +65,23 @@ def _first_note(body: list[Row], typical: int, width: int) -> int:
     for position in range(len(body) - 1, 0, -1):
         row = body[position]
         cells = [str(cell) for cell in row[1] if cell != ""]
-        worded = bool(_NOTE.match(cells[0]))
+        worded = bool(_NOTE.match(cells[0][:_LONGEST_NOTE]))
         footnote = _filled(row) < typical and len(cells) == 2 and len(cells[1].split()) > 3
-        labelled = bool(re.match(r"(?i)(sources?|notes?) ?:", cells[0]))
+        labelled = bool(_FOOTER.match(cells[0]))
         labelled &= _filled(row) < typical or not all(map(looks_numeric, cells[1:]))
         if not (footnote or labelled) and (_has_number(row) or (not numeric and _filled(row) >= typical)):
             break
-        if cells[1:] and all(cell.casefold() in MISSING for cell in cells[1:]):
+        if cells[1:] and all(map(means_missing, cells[1:])):
             break
         apart = row[0] - body[position - 1][0] > 1 and not spaced and (numeric or " " in cells[0])
-        if worded or footnote or apart or (numeric and len(row[1]) != width and " " in cells[0]):
+        if worded or labelled or footnote or apart or (numeric and len(row[1]) != width and " " in cells[0]):
             first = position
     return first
 
 
-def find_table(grid: Grid, name: str, header_row: int | None, notes: list[str]) -> pd.DataFrame:
+def find_table(grid: Grid, header_row: int | None, origin: Origin) -> pd.DataFrame:
     """The cells, still unparsed, indexed by their row in the file."""
+    name, notes = str(origin), origin.notes
     rows = [(n, [c.strip(_INVISIBLE) if isinstance(c, str) else c for c in cells]) for n, cells in grid.rows]
     rows = [row for row in rows if any(cell != "" for cell in row[1])]
     if len(rows) < 2:
@@ -81,13 +93,20 @@ def find_table(grid: Grid, name: str, header_row: int | None, notes: list[str]) 
     elif (position := next((k for k, row in enumerate(rows) if row[0] == header_row), -1)) < 0:
         raise InputError(f"{name} has nothing in row {header_row} to use as the header.")
     head, body = rows[position][1], rows[position + 1 :]
+    count = further_header_rows([row for row in body[:_SAMPLED] if row[1] != head])
+    further, body = body[:count], body[count:]
+    above = rows[position - 1][1] if position and rows[position - 1][0] == rows[position][0] - 1 else []
+    titles, described = column_names(head, above, [cells for _, cells in further])
+    origin.title = " ".join(as_text(cell) for _, cells in rows[:position] for cell in cells if cell != "")
     end = _first_note(body, typical, len(head))
     repeats = [row for row in body[:end] if row[1] == head]
     for skipped, what in (
         (rows[:position], "above the header"),
+        (further, "as more of the header"),
         (body[end:], "below the data"),
         (repeats, "repeating the header"),
     ):
+        origin.skipped |= {as_text(cell).casefold() for _, cells in skipped for cell in cells}
         if skipped:
             text = next(str(cell) for cell in skipped[0][1] if cell != "")
             notes.append(f"{name}: skipped row {listing((n for n, _ in skipped), quote=False)} {what} ('{text[:50]}').")
@@ -106,4 +125,5 @@ def find_table(grid: Grid, name: str, header_row: int | None, notes: list[str]) 
     index = pd.Index([n for n, _ in body], name=FILE_ROW)
     table = pd.DataFrame([(cells + [""] * len(head))[: len(head)] for _, cells in body], index, dtype=object)
     kept = [k for k, title in enumerate(head) if title != "" or (table[k] != "").any()]
-    return table[kept].set_axis([as_text(head[k]) or f"column {k + 1}" for k in kept], axis=1)
+    origin.described = {titles[k]: described[k] for k in kept if described[k] not in ("", titles[k])}
+    return table[kept].set_axis([titles[k] or f"column {k + 1}" for k in kept], axis=1)

@@ -1,5 +1,6 @@
 """Every form of a table must give the clean file's values, or a message that names the cause."""
 
+import fuzz_reader
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 
 import composae as ca
 from composae.models.common.columns import labels, numbers
-from composae.tables import grids, reader
+from composae.tables import files, grids
 from composae.tables.writer import write_table
 
 ROWS = [
@@ -108,7 +109,11 @@ def test_a_workbook_is_read_as_it_is_shown(tmp_path):
         sheet.cell(row, 1).number_format, sheet.cell(row, 2).number_format = "00000", "0.0%"
     book.save(path)
     assert ca.read_table(path, sheet="Data").to_numpy().tolist() == [["01001", 13.8, 0.4], ["12086", 7.0, 0.9]]
-    with pytest.raises(ca.InputError, match="'Sheet', 'Data'. Choose one with --sheet"):
+    with pytest.warns(ca.DataNote, match="read the sheet 'Data', and skipped 'Sheet'"):
+        ca.read_table(path)
+    book.copy_worksheet(sheet)
+    book.save(path)
+    with pytest.raises(ca.InputError, match="'Sheet', 'Data', 'Data Copy'. Choose one with --sheet"):
         ca.read_table(path)
     with pytest.raises(ca.InputError, match="Did you mean 'Data'"):
         ca.read_table(path, sheet="data")
@@ -179,8 +184,8 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(saved, content, mess
         (CLEAN.replace("NA,", '"NA,'), "row 3: a quotation mark is not closed"),
         (CLEAN.replace("-2.25", "2%"), "no % sign"),
         (CLEAN.replace("-2.25", '"2,25"'), "decimal"),
-        (CLEAN.replace("1.5", "-555555555"), "row 3: a value has no uncertainty"),
-        (CLEAN.replace(HEAD, "area,se,se\n"), "two columns named 'se'"),
+        (CLEAN.replace("1.5", "-222222222"), "row 3: a value has no uncertainty"),
+        (CLEAN.replace("\n", ",1\n").replace("se,1", "se,se"), "two columns named 'se'"),
         (HEAD, "no rows"),
         (b"", "no rows"),
         (bytes(range(256)), "not a text table"),
@@ -200,7 +205,7 @@ def test_options_that_do_not_apply_and_limits(saved, monkeypatch):
     monkeypatch.setattr(grids, "MOST_ROWS", 3)
     with pytest.raises(ca.InputError, match="more than 3 rows"):
         ca.read_table(saved(CLEAN))
-    monkeypatch.setattr(reader, "MOST_BYTES", 10)
+    monkeypatch.setattr(files, "MOST_BYTES", 10)
     with pytest.raises(ca.InputError, match="larger than"):
         ca.read_table(saved(CLEAN))
 
@@ -251,7 +256,7 @@ VALUES = st.floats(allow_nan=False, allow_infinity=False, min_value=-1e8, max_va
 def test_labels_and_numbers_survive_a_round_trip(tmp_path_factory, rows, kind):
     path = tmp_path_factory.getbasetemp() / f"trip.{kind}"
     write_table(pd.DataFrame([(label, *pair) for label, pair in rows.items()], columns=["area", "x", "y"]), path)
-    table = ca.read_table(path)
+    table = ca.read_table(path, missing="none")
     assert [str(label) for label in labels(table, "area")] == list(rows)
     np.testing.assert_allclose(numbers(table, "x"), [x for x, _ in rows.values()], rtol=1e-15 if kind == "xlsx" else 0)
 
@@ -263,3 +268,9 @@ def test_numbers_in_any_convention(tmp_path_factory, cents, marks):
     texts = [f"{c / 100:,.2f}".translate(str.maketrans(",.-", marks + "−")) for c in cents]
     path.write_text("area;x\n" + "".join(f"a{k};{text}\n" for k, text in enumerate(texts)), encoding="utf-8")
     assert ca.read_table(path)["x"].tolist() == [c / 100 for c in cents]
+
+
+def test_a_mangled_table_gives_a_model_or_an_input_error(tmp_path, capsys):
+    for seed in range(150):
+        fuzz_reader.attempt(seed, tmp_path)
+    assert "composae fit" in capsys.readouterr().out
