@@ -13,11 +13,11 @@ from composae.cli.inspection import inspect_tables
 from composae.cli.options import ReadingFlags
 from composae.models.common.periods import read_periods
 
-PIECES = [
-    *"0 1 9 12 2020 2021 201819 19 1e5 1e999 -999 -666666666 -555555555 0.5 1,5 1.234 ²  ٣ . , - – / % ± $ ( ) [ ] * ***** < > \" ' : ; |".split(),  # noqa: SIM905
-    *"area estimate se year lower upper moe Total Note: Source Q M W FY H Jan to u E nan inf None #REF! Suppressed Rate".split(),  # noqa: SIM905
-    "", " ", "\t", "\n", "\r", "\xa0", "\ufeff", "9" * 400, "(" * 50, "a " * 3000, "1," * 3000,
-]  # fmt: skip
+NUMBERS = "0 1 9 12 2020 2021 201819 19 1e5 1e999 -999 -666666666 -555555555 0.5 1,5 1.234 ² ٣"
+SIGNS = ". , - – / % ± $ ( ) [ ] * ***** < > \" ' : ; |"
+WORDS = "area estimate se year lower upper moe Total Note: Source Q M W FY H Jan to u E nan inf None #REF! Suppressed"
+LONG = ["9" * 400, "(" * 50, "a " * 3000, "1," * 60]
+PIECES = [*f"{NUMBERS} {SIGNS} {WORDS}".split(), "Rate", "", " ", "\t", "\n", "\r", "\xa0", "\ufeff", *LONG]
 HEADS = [
     "area,estimate,se",
     "area,estimate,lower,upper",

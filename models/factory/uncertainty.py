@@ -107,8 +107,7 @@ class Uncertainty:
             )
         raise InputError(
             f"{where(self.table, column)}: by its header or its ± signs it holds {WORDS[said]}, but it would be "
-            "read as "
-            f"{WORDS[form]}. {advice}"
+            f"read as {WORDS[form]}. {advice}"
         )
 
     def _quantile(self, columns: list[str]) -> tuple[float, str]:

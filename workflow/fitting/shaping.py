@@ -75,6 +75,5 @@ class Shaping:
                 return [*tables[:k], wider, *tables[k + 1 :]]
         raise InputError(
             f"{origin(other)} cannot be joined: it shares no column of labels with {origin(tables[0])}. Its columns "
-            "are "
-            f"{listing(other.columns)}. Give its key the header that the other's has, or the name of the role."
+            f"are {listing(other.columns)}. Give its key the header that the other's has, or the name of the role."
         )

@@ -129,7 +129,8 @@ def stacked(tables: Sequence[pd.DataFrame], year_column: str) -> pd.DataFrame:
 def _by_period(table: pd.DataFrame) -> dict[str, dict[str, str]]:
     """For each period in the headers, its columns by what is left of their names."""
     found: dict[str, dict[str, str]] = {}
-    for name in table.columns:
+    numbered = {name for own in origin(table).repeated.values() for name in own}  # 'x in column 2019' is no year
+    for name in (name for name in table.columns if name not in numbered):
         own = list(_PERIOD.finditer(name))
         if len(own) == 1 and is_period(own[0]["period"]):
             rest = (name[: own[0].start()] + name[own[0].end() :]).removesuffix(CONTROLLED)
@@ -158,7 +159,6 @@ def with_years_down(table: pd.DataFrame) -> pd.DataFrame:
     stems = dict.fromkeys(stem for own in periods.values() for stem in own)
     origin(result).notes.append(
         f"{origin(table)}: the years {listing(periods, quote=False)} run across the columns. They are read as rows, "
-        "with "
-        f"the columns {listing([*stems, 'year'])}."
+        f"with the columns {listing([*stems, 'year'])}."
     )
     return result

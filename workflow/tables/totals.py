@@ -21,6 +21,7 @@ _FEWEST_CHILDREN = 4
 _MOST_SUSPECTS = 60  # one for each state; more than that is some other pattern
 _FAR_SMALLER = 0.6  # a parent's standard error over the smallest child's
 _NEAR_POOLED = 1.5  # the factor within which it is what its children's would give
+_CENTRAL = [0.1, 0.9]  # quantiles; even a weighted average of the rows seldom leaves them
 
 
 def parent_rows(table: pd.DataFrame) -> dict[str, pd.Index]:
@@ -32,6 +33,7 @@ def parent_rows(table: pd.DataFrame) -> dict[str, pd.Index]:
         label: table.index[own == label] for own in names for label in own.unique() if _TOTAL.fullmatch(label[:80])
     }
     worded = [own for own in names if not own[:50].str.contains(r"\d").all()]
+    worded = [own for own in worded if own.is_unique] or [own for own in names if own.is_unique] or worded
     shown = max(worded or names or [texts(table, table.columns[0])], key=pd.Series.nunique)
     by_rule = [
         *(_parent_codes(own) & _stands_out(table) for own in names),
@@ -105,4 +107,13 @@ def _by_values(table: pd.DataFrame) -> Iterator[np.ndarray]:
         if said_of(table, name).kind in ("se", "moe") and usable[0] < _FAR_SMALLER * usable[1]:
             best, plain = (usable[1:] ** -2.0).sum() ** -0.5, np.sqrt((usable[1:] ** 2).sum()) / len(usable[1:])
             if best / _NEAR_POOLED < usable[0] < min(plain, _NEAR_POOLED * best) * _NEAR_POOLED:
-                yield values == usable[0]
+                yield (values == usable[0]) & _is_central(table, name)
+
+
+def _is_central(table: pd.DataFrame, uncertainty: str) -> np.ndarray:
+    """An average lies among its parts. The estimates are taken to be the numbers just before their uncertainty."""
+    numeric = list(table.select_dtypes("number"))
+    if not (position := numeric.index(uncertainty)):
+        return np.ones(len(table), dtype=bool)
+    values = table[numeric[position - 1]].astype(float)
+    return (values.between(*values.quantile(_CENTRAL)) | values.isna()).to_numpy()

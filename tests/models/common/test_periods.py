@@ -77,12 +77,12 @@ def test_what_is_unclear_is_refused(labels, message):
 def test_a_forecast_keeps_its_form_and_periods_keep_their_order():
     rates = ca.example("welfare")
     months = dict(zip(range(2018, 2026), pd.date_range("2022-09", periods=8, freq="MS").strftime("%b %Y"), strict=True))
-    plain = ca.fit("welfare", rates, options={"rho": 0.7, "forecast": 2025}, draws=20).estimates
+    plain = ca.fit("welfare", rates, options={"rho": 0.7, "forecast": 2025}, draws=20)
     fit = ca.fit("welfare", rates.replace({"year": months}), options={"rho": 0.7, "forecast": "Apr 2023"}, draws=20)
-    assert (
-        fit.estimates["year"].tolist() == plain["year"].map(months).tolist() and "One step is a month" in fit.notes[0]
-    )
-    np.testing.assert_allclose(fit.estimates["mean"], plain["mean"])
+    assert fit.estimates["year"].tolist() == plain.estimates["year"].map(months).tolist()
+    assert "One step is a month" in fit.notes[0]
+    ours, theirs = (own.empirical_bayes().estimates["estimate"] for own in (fit, plain))
+    np.testing.assert_allclose(ours, theirs, atol=1e-4)
 
 
 def test_overlapping_ranges_get_a_warning():

@@ -77,7 +77,8 @@ def test_a_new_model_file_runs_as_written(composae, model):
 
 
 def test_demo_and_compare(composae):
-    assert composae("demo --no-report").count("Converged") == 5
+    shown = composae("demo --no-report")
+    assert shown.count("Converged") == len(BUILT_IN) and "looks like a total" not in shown
     assert "The samplers agree" in composae(
         "compare ward-severity wards.csv --sampler collapsed --sampler gibbs --draws 300"
     )
