@@ -10,12 +10,15 @@ from ..common.errors import InputError, listing, note
 from ..common.keys import matrix_by_label, row_labels
 
 Pair = tuple[str, str]
+NEIGHBOUR = "neighbouring "  # before a column's name, for the same column of the neighbour
 _MOST_COLUMNS = 30  # of a wide table, every two of which are tried
 _SHARED = 0.25  # of one column's labels that the other must hold; a list with each pair once shares fewer than all
 
 
 def table_pairs(table: pd.DataFrame) -> dict[str, list[Pair]]:
     """Each reading of the table, under the names of its columns if there was a choice."""
+    if paired := [name for name in table.columns if f"{NEIGHBOUR}{name}" in table]:
+        return {f"'{name}' and '{NEIGHBOUR}{name}'": _column_pairs(table, name, NEIGHBOUR + name) for name in paired}
     if (areas := _matrix_labels(table)) is not None:
         return {"": _matrix_pairs(table, areas)}
     table = table if table.shape[1] > 1 else with_named_index(table)
@@ -42,7 +45,7 @@ def _column_pairs(table: pd.DataFrame, first: str, second: str) -> list[Pair]:
     areas = row_labels(table.assign(**{"area ": as_typed(table, first).ffill()}), ["area "])
     others = as_typed(table, second).astype(object)
     pairs = [(area, area if pd.isna(other) else as_text(other)) for area, other in zip(areas, others, strict=True)]
-    if {label for pair in pairs for label in pair} & {first, second}:
+    if {label for pair in pairs for label in pair} & {first, second} and second != f"{NEIGHBOUR}{first}":
         note(f"{origin(table)} has no header, so its first row is read as a pair of neighbours.")
         pairs.append((as_text(first), as_text(second)))
     return pairs

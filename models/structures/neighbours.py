@@ -6,7 +6,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..common.arrays import Sparse, csr, indicators
-from ..common.columns import as_text, origin
+from ..common.columns import as_text, header, origin
 from ..common.errors import InputError, listing, note
 from ..common.keys import mismatch, natural, row_labels
 from .adjacency import Pair, table_pairs
@@ -40,7 +40,12 @@ class Neighbours:
     def unmeasured(self, table: pd.DataFrame, column: str) -> list[str]:
         """The graph's areas that have no row in the table. Unmatched labels on both sides are refused."""
         ours = row_labels(table, [column]).unique()
-        if best := max(self.versions, key=lambda own: ours.isin([area for area, _ in self.versions[own]]).sum()):
+        name = f"'{header(table, column)}'".casefold()
+
+        def suits(version: str) -> tuple[int, bool]:
+            return ours.isin([area for area, _ in self.versions[version]]).sum(), version.casefold().startswith(name)
+
+        if best := max(self.versions, key=suits):
             note(f"For {self.name}, the pairs are in the columns {best}.")
             self._use(best)
         theirs = pd.Index(self.labels, dtype=object)

@@ -115,20 +115,21 @@ class Decisions:
             name: table if name.startswith("empirical_bayes_") else stack([(target, table)])
             for name, table in found.items()
         }
-        return found | ({"penalties": self._penalties(fit, target)} if self.tiers or self._rates else {})
+        return found | (self._penalties(fit, target) if self.tiers or self._rates else {})
 
-    def _penalties(self, fit: Fit, target: str) -> pd.DataFrame:
+    def _penalties(self, fit: Fit, target: str) -> dict[str, pd.DataFrame]:
         if not fit.reporting.thresholds:
             raise InputError("Penalty tiers need their boundaries: give --threshold for each.")
         measured = [] if self.target else [name for name, own in fit.model.targets.items() if own.noise is not None]
-        exposure = self.exposure if self._rates else None
-        tables = [
-            (name, fit.penalties(sorted(fit.reporting.thresholds), self._rates, exposure, target=name))
-            for name in (target, *measured)
-        ]
-        if self._rates:
+        targets, thresholds, rates = [target, *measured], sorted(fit.reporting.thresholds), self._rates
+        exposure = self.exposure if rates else None
+        found = {"penalties": stack([(own, fit.penalties(thresholds, rates, exposure, target=own)) for own in targets])}
+        if rates:
             note("Penalties follow the schedule alone, and leave out any rules of timing or delay in the law.")
-        return stack(tables)
+        if rates and exposure:
+            totals = [(own, fit.penalty_totals(thresholds, rates, exposure, target=own)) for own in targets]
+            found["penalty_totals"] = stack(totals)
+        return found
 
 
 def _number_or_table(text: str) -> Any:

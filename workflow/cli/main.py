@@ -13,23 +13,23 @@ from typing import Annotated, Any
 import typer
 
 from ..fitting import compare_models, compare_samplers
-from ..fitting.fitted import REPORT, Fit, load, settings_file
+from ..fitting.fitted import REPORT, load, settings_file
 from ..fitting.model_files import BUILT_IN, ModelFile
 from ..fitting.recipe import Inputs, check_table_size
 from ..fitting.sampling import Sampling
 from ..fitting.sampling import fit as fit_model
 from ..keywords import grouped
-from ..models.common.errors import InputError, choose, listing, note
+from ..models.common.errors import InputError, choose, listing
 from ..report.comparison import HEADINGS, verdicts
 from ..saving.folders import check_folder, publish_beside
 from ..studies import calibration, many, simulation_study
 from ..tables import examples
-from ..tables.formatting import for_reading
 from ..tables.writer import check_format
 from . import options as opt
 from .decisions import Decisions
 from .fit_command import FitCommand
 from .inspection import inspect_tables
+from .outcome import finish
 from .terminal import notes_shown, progress_bar, say, show_files, show_table
 
 app = typer.Typer(
@@ -52,29 +52,6 @@ def main(
     _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Composite and small area estimation. Start with `composae demo`."""
-
-
-def _finish(fit: Fit, out: Path, decisions: Decisions, format: str, report: bool) -> None:
-    with progress_bar() as progress:
-        progress("Writing the results", 0, 0)
-        tables = decisions(fit)
-        files = fit.save(out, format=format, report=report, tables=tables)
-    for message in fit.notes[len(fit.run.notes) :]:  # the rest were shown as they arose
-        note(message)
-    name = fit.model.target(decisions.target).name
-    shown = for_reading(fit.estimates[lambda table: table["target"] == name]).drop(
-        columns=["direct_se", "predicted"], errors="ignore"
-    )
-    show_table(shown, f"Estimates of {name}, with {fit.reporting.level:.0%} intervals", 8)
-    if len(components := fit.components):
-        show_table(components[["effect", "parameter", "median", "lower", "upper"]], "Variance components")
-    for kind, title in (("spread", "Spread and cost of each estimator"), ("audit_gain", "What the audit plan gains")):
-        if kind in tables:
-            show_table(tables[kind].drop(columns="target"), title)
-    say(f"\n{fit.verdict}", "green" if fit.converged else "bold red")
-    for finding in fit.checks.findings:
-        say(f"{finding.title}: {finding.text} {finding.advice}", "yellow")
-    show_files(files)
 
 
 @app.command(cls=FitCommand)
@@ -116,7 +93,7 @@ def fit(
     if by is None:
         fitted.settings = context.meta["settings"]
         fitted.run.arguments = [Path(word).name if os.path.isabs(word) else word for word in sys.argv[1:]]
-        _finish(fitted, out, decisions, format, not no_report)
+        finish(fitted, out, decisions, format, not no_report)
     else:
         publish_beside(out, settings_file(context.meta["settings"], out))
         groups = found.groups
@@ -151,7 +128,7 @@ def summarize(
     """Make tables and decisions from a saved fit, with no sampling."""
     saved = load(folder)
     revised = saved.summarize(**summary.keywords(decisions.target, saved.reporting.weights))
-    _finish(revised, out or (folder if folder.is_dir() else folder.parent), decisions, format, not no_report)
+    finish(revised, out or (folder if folder.is_dir() else folder.parent), decisions, format, not no_report)
 
 
 @app.command()
@@ -277,7 +254,7 @@ def demo(out: opt.Out = Path("out/demo"), no_report: opt.NoReport = False) -> No
             fitted = fit_model(
                 name, *map(examples.example, examples.TABLES[name]), progress=progress, **settings.get(name, {})
             )
-        _finish(fitted, out / name, Decisions(), "csv", not no_report)
+        finish(fitted, out / name, Decisions(), "csv", not no_report)
     if not no_report:
         say(
             f"\nOpen {out / BUILT_IN[0] / REPORT} in a browser. To start on your own: "

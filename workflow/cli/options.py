@@ -136,7 +136,8 @@ class SummaryFlags:
     level: Level = None
     threshold: Thresholds = None
     weights: Annotated[
-        str | None, _reporting("Weights for constrained Bayes, benchmarks and aggregates.", metavar="COLUMN")
+        str | None,
+        _reporting("Weights for constrained Bayes; also the default for benchmarks and aggregates.", metavar="COLUMN"),
     ] = None
     within: Annotated[
         str | None, _reporting("Constrain and rank within groups of these columns, or 'none'.", metavar="COLUMNS")
@@ -148,9 +149,17 @@ class SummaryFlags:
     change: Annotated[
         list[str] | None, _reporting("Report a change, such as year=2023,2024.", metavar="COLUMN=FROM,TO")
     ] = None
+    aggregate_weights: Annotated[
+        str | None, _reporting("Weights for --aggregate alone, or 'none'.", metavar="COLUMN")
+    ] = None
+    title: Annotated[str | None, _reporting("The report's title.", metavar="TEXT")] = None
+    units: Annotated[str | None, _reporting("The estimates' units, such as % or 'per 1,000'.", metavar="TEXT")] = None
+    map: Annotated[str | None, _reporting("Boundaries: GeoJSON, a shapefile or a GeoPackage.", metavar="FILE")] = None
 
     def keywords(self, target: str | None, saved_weights: str | None = None) -> dict[str, Any]:
-        weights, prefix = self.weights or saved_weights, f"{target}_" if target else ""
+        if self.aggregate_weights and not self.aggregate:
+            raise InputError("--aggregate-weights needs --aggregate.")
+        weights, prefix = self.aggregate_weights or self.weights or saved_weights, f"{target}_" if target else ""
         targets: list[Aggregate | Change] = []
         for text in self.aggregate or ():
             by = [] if text == "all" else [part.strip() for part in text.split(",")]
@@ -172,5 +181,8 @@ class SummaryFlags:
             "weights": self.weights,
             "within": within,
             "join": self.join,
+            "title": self.title,
+            "units": self.units,
+            "map": self.map,
         }
         return {"targets": targets, **{name: value for name, value in given.items() if value is not None}}

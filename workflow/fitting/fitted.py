@@ -11,10 +11,11 @@ import pandas as pd
 from ..models.common.errors import note
 from ..results.arviz_data import datatree, to_arviz
 from ..results.arviz_groups import saved_groups
+from ..results.asked import Asked
 from ..results.results import Results
-from ..saving.folders import Writer, check_folder, is_someone_elses, publish
+from ..saving.folders import Writer, check_folder, files_of_run, is_someone_elses, publish
 from ..saving.posterior_file import FILE_NAME, draws_key, file_attributes, read_posterior, write_posterior
-from ..tables.writer import table_files
+from ..tables.writer import FORMATS, table_files
 from .settings import FILE_NAME as SETTINGS
 from .settings import Settings, settings_text
 
@@ -46,11 +47,11 @@ class Fit(Results):
         """
         return to_arviz(self, held_out)
 
-    def report(self) -> str:
-        """The report, as one HTML page."""
+    def report(self, tables: Mapping[str, pd.DataFrame] | None = None) -> str:
+        """The report, as one HTML page. It shows any further `tables`, such as {"ranks": fit.ranks()}."""
         from ..report.page import render
 
-        return render(self)
+        return render(self, Asked(self, tables or {}))
 
     def save(
         self,
@@ -75,12 +76,21 @@ class Fit(Results):
         files[FILE_NAME] = partial(write_posterior, self)
         files |= settings_file(self.settings, Path(folder))
         check_folder(Path(folder), [*files, *([REPORT] if report else [])])
+        asked = Asked(self, tables or {})
         if report:
-            page = report if isinstance(report, str) else self.report()
+            page = report if isinstance(report, str) else self._report_beside(Path(folder), asked)
             files[REPORT] = lambda path: path.write_text(page, encoding="utf-8")
-        stale = [REPORT, *(f"{name}.{kind}" for name in frames for kind in ("xlsx", "parquet"))]
+        stale = [REPORT, *(f"{name}.{kind}" for name in (*frames, *asked.outdated) for kind in FORMATS)]
         publish(Path(folder), files, draws_key(self), stale)
         return [Path(folder) / name for name in files]
+
+    def _report_beside(self, folder: Path, asked: Asked) -> str:
+        """The report, with the tables that earlier summaries of the same draws left in the folder."""
+        from ..report.page import render
+
+        for name in files_of_run(folder, draws_key(self)):
+            asked.add_earlier(folder / name)
+        return render(self, asked)
 
     def _repr_html_(self) -> str:
         from ..report.page import render_brief

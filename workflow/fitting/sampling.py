@@ -145,6 +145,9 @@ def fit(
         within: Columns whose groups are constrained and ranked apart; by default the model's choice.
         join: Further tables whose columns are added by label, for covariates, standard errors, weights or exposures.
         targets: Aggregates and changes to report.
+        title: The report's title.
+        units: The estimates' units, such as "%", for the report and the plots.
+        map: The areas' boundaries: a GeoJSON file or mapping, a shapefile, a GeoPackage or a GeoDataFrame.
         progress: Called with a stage's name, the steps done, and their total.
     """
     settings = sampling.settings(sampler)

@@ -14,7 +14,7 @@ from .model_files import BUILT_IN
 
 FILE_NAME = "settings.toml"
 _HEADING = "# Edit this, and run it with: composae fit settings.toml --out DIR\n"
-_MAY_BE_PATHS = ("model", "tables", "join", "benchmark", "set")
+_MAY_BE_PATHS = ("model", "tables", "join", "benchmark", "set", "map")
 _FLAGS = {"options": "set", "columns": "col", "drop_rows": "drop-row", "thresholds": "threshold"}
 Settings = dict[str, Any]
 

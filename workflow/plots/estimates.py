@@ -11,61 +11,37 @@ from scipy.special import ndtri
 from ..estimators.from_draws.penalties import number_name
 from ..estimators.from_draws.summaries import interval_levels, spaced
 from ..models.common.errors import InputError
-from ..models.common.keys import row_labels
-from ..results.own_data import direct_estimates
+from ..results.layout import plural, unit_noun
 from ..results.results import Results
+from ..results.views import View
 from .style import CONSTRAINED, DIRECT, MODEL, RULE, label_rows, legend, panels, short, styled
 
 MOST_ROWS = 60
 MOST_POINTS = 4000
 
 
-def time_column(fit: Results) -> str | None:
-    """The key column that counts time, if the domains are units followed over time."""
-    numeric = [key for key in fit.model.keys if fit.model.domains[key].dtype.kind == "i"]
-    named = [key for key in numeric if key in fit.model.within or key.lower() in ("year", "time", "period")]
-    return named[0] if named and len(fit.model.keys) > 1 else None
-
-
-def rows_of(fit: Results, target: str | None) -> tuple[pd.DataFrame, str]:
-    """A target's estimates with `label`, `time` and `unit`, and what its raw figure should be called."""
-    chosen, estimates, time = fit.model.target(target), fit.estimates, time_column(fit)
-    table = estimates[estimates["target"] == chosen.name].reset_index(drop=True).assign(label=chosen.labels)
-    table["mean"] = fit.draws(target).moments.centre  # the median, where the mean is unstable
-    if time in chosen.keys:
-        others = [key for key in chosen.keys if key != time]
-        table = table.assign(time=chosen.table[time].to_numpy(), unit=row_labels(chosen.table, others))
-    if table["direct"].notna().any():
-        return table, "direct estimate"
-    table["direct"], table["direct_se"] = direct_estimates(fit.model, chosen, corrected=False)
-    return table, "uncorrected measurement"
-
-
-def _latest(table: pd.DataFrame) -> tuple[pd.DataFrame, str]:
-    """The rows of the last time with data, and words for a title."""
-    if "time" not in table:
-        return table, ""
-    time = table.loc[~table["predicted"] | table["predicted"].all(), "time"].max()
-    return table[table["time"] == time].assign(label=lambda own: own["unit"]), f" in {time}"
+def _rows(fit: Results, target: str | None, period: Any) -> tuple[View, pd.DataFrame, str]:
+    """One period's rows, and a title for them."""
+    view = View(fit, target)
+    return view, view.at(view.period(period)), view.title(view.period(period))
 
 
 def _by_row(table: pd.DataFrame, order: str, title: str, columns: int = 1) -> tuple[Figure, list[Any], pd.DataFrame]:
     """Axes with a line for each domain, or for an even selection where there are many."""
     shown = table.sort_values(order).iloc[spaced(len(table), MOST_ROWS)]
     figure, axes = panels(columns, columns, 1.4 + 0.14 * len(shown), sharey=True)
-    label_rows(axes[0], shown["label"])
+    label_rows(axes[0], shown["unit"])
     note = f" ({len(shown)} of {len(table):,} domains, evenly spaced in order)" if len(shown) < len(table) else ""
     figure.supxlabel(title + note, fontsize=9.5)
     return figure, axes, shown
 
 
 @styled
-def intervals(fit: Results, target: str | None = None) -> Figure:
-    """Direct and model estimates with their intervals, for the latest time where there are several."""
-    table, raw = rows_of(fit, target)
-    table, when = _latest(table)
-    level = fit.reporting.level
-    figure, (axis,), shown = _by_row(table, "mean", f"{table['target'].iloc[0]}{when}, with {level:.0%} intervals")
+def intervals(fit: Results, target: str | None = None, *, period: Any = None) -> Figure:
+    """Direct and model estimates with their intervals, in one `period`: by default the last with data."""
+    view, table, title = _rows(fit, target, period)
+    level, raw = fit.reporting.level, view.raw
+    figure, (axis,), shown = _by_row(table, "mean", f"{title}, with {level:.0%} intervals")
     at = np.arange(len(shown))
     if shown["direct"].notna().any():
         reach = ndtri(interval_levels(level)[1]) * shown["direct_se"]
@@ -82,20 +58,22 @@ def _scatter(axis: Any, x: Any, y: Any) -> None:
 
 
 @styled
-def shrinkage(fit: Results, target: str | None = None) -> Figure:
+def shrinkage(fit: Results, target: str | None = None, *, period: Any = None) -> Figure:
     """Model estimates against the raw ones."""
-    (table, raw), (figure, (axis,)) = rows_of(fit, target), panels()
+    view, (figure, (axis,)) = View(fit, target), panels()
+    table, raw = view.table if period is None else view.at(view.period(period)), view.raw
     _scatter(axis, table["direct"], table["mean"])
     axis.axline((table["mean"].mean(),) * 2, slope=1, color=RULE, lw=0.8, ls="--", label="no change")
-    axis.set(xlabel=raw, ylabel=f"model estimate of {table['target'][0]}")
+    axis.set(xlabel=raw, ylabel=f"model estimate of {view.title()}")
     axis.legend()
     return figure
 
 
 @styled
-def precision(fit: Results, target: str | None = None) -> Figure:
+def precision(fit: Results, target: str | None = None, *, period: Any = None) -> Figure:
     """Each domain's posterior sd against its direct standard error."""
-    (table, raw), (figure, (axis,)) = rows_of(fit, target), panels()
+    view, (figure, (axis,)) = View(fit, target), panels()
+    table, raw = view.table if period is None else view.at(view.period(period)), view.raw
     _scatter(axis, table["direct_se"], table["sd"])
     axis.axline((0, 0), slope=1, color=RULE, lw=0.8, ls="--", label="no gain")
     axis.set(xlabel=f"standard error of the {raw}", ylabel="standard deviation of the model estimate", xlim=0, ylim=0)
@@ -104,30 +82,20 @@ def precision(fit: Results, target: str | None = None) -> Figure:
 
 
 @styled
-def spread(fit: Results, target: str | None = None) -> Figure:
+def spread(fit: Results, target: str | None = None, *, period: Any = None) -> Figure:
     """Histograms of the raw, posterior-mean and constrained estimates, against that expected of the true values."""
-    table, raw = rows_of(fit, target)
-    table, when = _latest(table)
-    table = table[~table["predicted"] | table["predicted"].all()]
-    values = fit.draws(target).values
-    truth = values[np.ix_(spaced(len(values), 200), table.index)].ravel()
-    sets = [(raw, "direct", DIRECT), ("posterior mean", "mean", MODEL), ("constrained", "constrained", CONSTRAINED)]
-    sets = [entry for entry in sets if table[entry[1]].notna().any()]
-    pooled = np.concatenate([np.quantile(truth, [0.005, 0.995]), *(table[column].dropna() for _, column, _ in sets)])
-    bins = np.histogram_bin_edges(pooled, int(np.clip(2 * len(table) ** 0.5, 8, 40)))
-    figure, axes = panels(len(sets), 3, 3.0, sharex=True, sharey=True)
-    for axis, (name, column, colour) in zip(axes, sets, strict=True):
-        axis.hist(table[column].dropna(), bins, color=colour, alpha=0.85)
-        axis.stairs(
-            np.histogram(truth, bins)[0] * len(table) / len(truth),
-            bins,
-            color="black",
-            label="expected of the true values",
-        )
-        axis.set_title(f"{name}\nsd {table[column].std(ddof=0):.3g}")
+    view, _, title = _rows(fit, target, period)
+    edges, expected, counts = view.histograms(view.period(period))
+    figure, axes = panels(len(counts), 3, 3.0, sharex=True, sharey=True)
+    for axis, (name, own), colour in zip(
+        axes, counts.items(), (DIRECT, MODEL, CONSTRAINED)[-len(counts) :], strict=True
+    ):
+        axis.bar(edges[:-1], own, np.diff(edges), align="edge", color=colour, alpha=0.85)
+        axis.stairs(expected, edges, color="black", label="expected of the true values")
+        axis.set_title(name.replace(", ", "\n"))
         axis.xaxis.set_major_locator(MaxNLocator(4))
-    axes[0].set_ylabel("domains")
-    figure.supxlabel(f"{table['target'].iloc[0]}{when}", fontsize=9.5)
+    axes[0].set_ylabel(plural(unit_noun(fit.model)))
+    figure.supxlabel(title, fontsize=9.5)
     legend(figure, axes[0])
     return figure
 
@@ -135,7 +103,8 @@ def spread(fit: Results, target: str | None = None) -> Figure:
 @styled
 def trends(fit: Results, target: str | None = None, units: list[str] | None = None) -> Figure:
     """Each unit's path over time: those named, or up to 60 of them."""
-    table, raw = rows_of(fit, target)
+    view = View(fit, target)
+    table, raw = view.table, view.raw
     if "time" not in table:
         raise InputError("Trends need domains that are keyed by a unit and a year.")
     known = table["unit"].unique()
@@ -166,7 +135,7 @@ def trends(fit: Results, target: str | None = None, units: list[str] | None = No
                 label="predicted",
             )
         axis.set_title(short(unit, 16), fontsize=8.5, pad=2)
-        axis.set_xticks(sorted({table["time"].min(), table["time"].max()}))
+        axis.set_xticks([table["time"].min(), table["time"].max()], [view.periods[0], view.periods[-1]])
         axis.yaxis.set_major_locator(MaxNLocator(3))
         axis.tick_params(labelsize=7)
     legend(figure, axes[0])
@@ -174,15 +143,13 @@ def trends(fit: Results, target: str | None = None, units: list[str] | None = No
 
 
 @styled
-def thresholds(fit: Results, target: str | None = None) -> Figure:
+def thresholds(fit: Results, target: str | None = None, *, period: Any = None) -> Figure:
     """Each domain's chance of exceeding each of the fit's thresholds."""
     if not fit.reporting.thresholds:
         raise InputError("This fit has no thresholds. Add some with fit.summarize(thresholds=[...]).")
-    table, when = _latest(rows_of(fit, target)[0])
+    _, table, title = _rows(fit, target, period)
     limits = [number_name(limit) for limit in fit.reporting.thresholds[:6]]
-    figure, axes, shown = _by_row(
-        table, "mean", f"chance that {table['target'].iloc[0]}{when} exceeds the threshold", len(limits)
-    )
+    figure, axes, shown = _by_row(table, "mean", f"chance that {title} exceeds the threshold", len(limits))
     for axis, limit in zip(axes, limits, strict=True):
         axis.barh(range(len(shown)), shown[f"p_above_{limit}"], color=MODEL)
         axis.set(title=f"above {limit}", xlim=(0, 1), xticks=[0, 0.5, 1])
@@ -191,15 +158,33 @@ def thresholds(fit: Results, target: str | None = None) -> Figure:
 
 
 @styled
-def ranks(fit: Results, target: str | None = None) -> Figure:
+def ranks(fit: Results, target: str | None = None, *, period: Any = None) -> Figure:
     """Each domain's expected rank and rank interval."""
     found = fit.ranks(target=target)[["expected_rank", "rank_lower", "rank_upper"]]
-    table, when = _latest(rows_of(fit, target)[0].join(found))
+    _, table, title = _rows(fit, target, period)
     figure, (axis,), shown = _by_row(
-        table, "expected_rank", f"rank{when} (1 is the smallest), with {fit.reporting.level:.0%} intervals"
+        table.join(found),
+        "expected_rank",
+        f"rank of {title} (1 is the smallest), with {fit.reporting.level:.0%} intervals",
     )
     axis.hlines(range(len(shown)), shown["rank_lower"], shown["rank_upper"], color=MODEL, lw=1.5)
     axis.plot(shown["expected_rank"], range(len(shown)), "o", ms=4, color=MODEL)
+    return figure
+
+
+@styled
+def funnel(fit: Results, target: str | None = None, *, period: Any = None) -> Figure:
+    """The raw figures against their precision, inside the limits that sampling error alone would keep them to."""
+    view = View(fit, target)
+    if (found := view.funnel(view.period(period))) is None:
+        raise InputError("A funnel plot needs three measurements or more with standard errors.")
+    figure, (axis,) = panels()
+    _scatter(axis, found.points["precision"], found.points["direct"])
+    for (level, curves), dashes in zip(found.limits.items(), ("--", ":"), strict=True):
+        axis.plot(found.precisions, curves.T, color=RULE, lw=0.8, ls=dashes)[0].set_label(f"{100 * level:g}% limits")
+    axis.axhline(found.centre, color=RULE, lw=0.8, label="average")
+    axis.set(xlabel="precision (1 / standard error)", ylabel=f"{view.raw} of {view.title(view.period(period))}")
+    legend(figure, axis)
     return figure
 
 

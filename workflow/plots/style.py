@@ -10,6 +10,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 MODEL, DIRECT, CONSTRAINED, ALERT, RULE = "#1b6ca8", "#8a8f98", "#d9822b", "#c0392b", "#444444"
+NO_VALUE = "#c4c7cc"
 WIDTH = 8.0
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # labels are the user's text

@@ -7,7 +7,8 @@ import pandas as pd
 
 from ..estimators.samplers.diagnostics import R_HAT, diagnose
 from ..results.comparison import LARGEST_Z, Paths
-from .page import picture, table, templates
+from .assets import picture, templates
+from .cells import table
 
 HEADINGS = {
     "rms_z": "rms z",

@@ -1,58 +1,95 @@
 """The report's sentences that depend on the numbers."""
 
+from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..models.factory.model import Model
+from ..results.layout import plural, unit_noun
 from ..results.results import Results
+from ..results.views import View
 
 _HEADINGS = {
     "direct_se": "direct SE",
     "sd": "SD",
+    "se": "SE",
     "r_hat": "R-hat",
     "morans_i": "Moran's I",
     "ess_bulk": "bulk ESS",
     "ess_tail": "tail ESS",
+    "residual": "residual (SDs)",
+    "p_greater": "chance greater",
+    "expected_cost": "expected penalty",
+    "cost_sd": "SD of penalty",
+    "from_other_domains": "from the rest",
+    "mse": "MSE",
+    "mse_kind": "kind of MSE",
+    "added_mse": "added MSE",
+    "posterior_mse": "posterior MSE",
+    "sd_now": "SD now",
+    "sd_after": "SD after",
+    "largest_shift_in_sds": "largest shift (SDs)",
+    "in_domain": "where",
+    "typical_sd_ratio": "typical SD ratio",
 }
-_PREFIXES = {
-    "p_above_": "chance above ",
-    "weight_": "weight on own ",
-    "from_other_": "from other ",
-    "from_": "from own ",
-    "mcse_": "Monte Carlo error of ",
-}
+_PREFIXES = {"p_": "chance ", "weight_": "weight on own ", "from_": "from own ", "mcse_": "Monte Carlo error of "}
+_MAGNITUDES = {"trillion": 1e12, "billion": 1e9, "million": 1e6}
 
 
 def heading(name: str) -> str:
-    for prefix, words in _PREFIXES.items():
-        if name.startswith(prefix):
-            return words + name.removeprefix(prefix)
-    own = name in (
-        "spread_ratio",
-        "expected_squared_error",
-        "error_ratio",
-        "prior_favours",
-        "largest_shift_in_sds",
-        "in_domain",
-        "typical_sd_ratio",
-    )
-    return _HEADINGS.get(name, name.replace("_", " ") if own else name)
+    prefix = next((own for own in _PREFIXES if name.startswith(own)), "")
+    words = (_PREFIXES.get(prefix, "") + name.removeprefix(prefix)).replace("_", " ")
+    return _HEADINGS.get(name, words if name.islower() else name)
 
 
-def gain(rows: pd.DataFrame, raw: str) -> str:
-    ratio = (rows["sd"] / rows["direct_se"].where(rows["direct_se"] > 0)).median()
-    if raw != "direct estimate" or np.isnan(ratio):
-        return ""
-    if ratio > 0.97:
-        return (
-            "The model estimates are about as precise as the direct ones: the domains have little to lend one another."
-        )
-    return (
-        f"For the typical domain the model's uncertainty is {1 - ratio:.0%} smaller than the direct estimate's, "
-        f"as if its sample were {ratio**-2:.1f} times as large."
+def amount(value: float) -> str:
+    """To three digits, as it would be said."""
+    rounded = float(f"{value:.3g}")
+    word = next((word for word, size in _MAGNITUDES.items() if abs(rounded) >= size), "")
+    return f"{rounded / _MAGNITUDES.get(word, 1):z,g} {word}".strip()
+
+
+def chance(p: float) -> str:
+    return "over 99%" if p > 0.99 else "under 1%" if p < 0.01 else f"{p:.0%}"
+
+
+def in_prose(items: Iterable[str]) -> str:
+    *first, last = items
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def title(view: View) -> str:
+    by = f"{view.quantity if view.quantity != 'estimate' else 'estimates'} by {unit_noun(view.model)}"
+    return view.fit.reporting.title or by[0].upper() + by[1:]
+
+
+def extent(view: View) -> str:
+    """As in '53 states, 2017 to 2024, with a forecast for 2025'."""
+    count, noun = view.table["unit"].nunique(), unit_noun(view.model)
+    words = f"{count:,} {plural(noun) if count > 1 else noun}"
+    if view.latest is None:
+        return words
+    ahead = view.periods[view.periods.index(view.latest) + 1 :]
+    return f"{words}, {view.periods[0]} to {view.latest}" + (
+        f", with a forecast for {in_prose(ahead)}" if ahead else ""
     )
+
+
+def out_of_range(views: Iterable[View]) -> list[str]:
+    """A sentence for each target that has intervals with impossible values in them."""
+    found = []
+    for view in views:
+        rows, (low, high) = view.table[view.impossible], view.limits
+        sides = {f"below {low:g}": (rows["lower"] < low).any(), f"above {high:g}": (rows["upper"] > high).any()}
+        forecasts = len(rows) and rows["predicted"].all()
+        among = f"{view.table['predicted'].sum():,} predictions" if forecasts else f"{len(view.table):,} estimates"
+        if len(rows):
+            found.append(
+                f"For {len(rows):,} of {among} of the {view.quantity}, the interval reaches "
+                f"{' or '.join(words for words, own in sides.items() if own)}, where no measurement lies."
+            )
+    return found
 
 
 def worked_example(fit: Results, parts: pd.DataFrame) -> str:
@@ -71,7 +108,7 @@ def worked_example(fit: Results, parts: pd.DataFrame) -> str:
         for s in sources
         if pd.notna(own[f"value_{s}"])
     ]
-    total = " + ".join([*terms, f"{own['from_other_domains']:.3g} (from other domains)"]).replace("+ -", "− ")
+    total = " + ".join([*terms, f"{own['from_other_domains']:.3g} (from the rest)"]).replace("+ -", "− ")
     return f"{fit.model.target(None).labels[row]}: {own['mean']:.4g} = {total}"
 
 

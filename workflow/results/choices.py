@@ -13,9 +13,11 @@ from ..models.common.errors import InputError, choose, listing, names
 from ..models.common.keys import levels, row_labels
 from ..models.factory.model import Model
 from ..models.factory.targets import Aggregate, Change
+from ..tables.boundaries import read_boundaries
 from ..tables.joining import matching_rows
 from ..tables.reader import announce, load_table
 from ..tables.roles import find_column, find_columns
+from .outlines import outlines
 from .posterior import Reporting
 
 
@@ -29,6 +31,9 @@ class Choices:
     within: str | Sequence[str] | None = None
     join: Any = None
     targets: Sequence[Aggregate | Change] = ()
+    title: str | None = None
+    units: str | None = None
+    map: Any = None
 
 
 def each_table(given: Any) -> list[Any]:
@@ -103,6 +108,13 @@ def revise(model: Model, choices: Choices, reporting: Reporting | None = None) -
     if choices.within is not None:
         within = [domain_column(model, name) for name in names(choices.within) if name != "none"]
         reporting = replace(reporting, within=within)
+    if choices.title is not None:
+        reporting = replace(reporting, title=str(choices.title).strip())
+    if choices.units is not None:
+        reporting = replace(reporting, units=str(choices.units).strip())
+    if choices.map is not None:
+        removed = isinstance(choices.map, str) and choices.map == "none"
+        reporting = replace(reporting, outlines={} if removed else outlines(model, read_boundaries(choices.map)))
     if reporting.weights:
         positive_weights(model.domains.set_axis(row_labels(model.domains, model.keys)), reporting.weights)
     levels(model.domains, reporting.within)

@@ -1,7 +1,7 @@
 """Estimators and decisions that need only joint draws, whoever made them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -207,6 +207,37 @@ class Draws:
         """
         amounts = None if exposure is None else self.domains.numbers(exposure)
         return self.domains.frame(penalties.penalty_summary(self.values, list(thresholds), rates, amounts))
+
+    def penalty_totals(
+        self,
+        thresholds: Sequence[float],
+        rates: Sequence[float],
+        exposure: Any,
+        by: str | Sequence[str] = (),
+        level: float = 0.9,
+    ) -> pd.DataFrame:
+        """The sum of the penalties over all the domains, or for each label of `by`, with an interval.
+
+        It comes from the joint draws, so it allows for errors that the domains share.
+        """
+        amounts, keys = self.domains.numbers(exposure), [self.domains.column(name) for name in names(by)]
+        penalties.penalty_summary(self.values[:1], list(thresholds), rates, amounts)  # refuses a faulty schedule
+        codes = pd.factorize(row_labels(self.domains.table, keys))[0]
+        groups = [np.flatnonzero(codes == code) for code in range(codes.max() + 1)]
+        costs = np.array(
+            [penalties.total_costs(self.values[:, own], thresholds, rates, amounts[own]) for own in groups]
+        )
+        lower, upper = np.quantile(costs, summaries.interval_levels(level), axis=1)
+        columns = {
+            "domains": np.bincount(codes),
+            "exposure": np.bincount(codes, amounts),
+            "expected_cost": costs.mean(axis=1),
+            "cost_sd": costs.std(axis=1),
+            "lower": lower,
+            "upper": upper,
+            "level": level,
+        }
+        return replace(self.domains, keys=keys).frame(columns, [own[0] for own in groups])
 
 
 def summary_columns(draws: Draws, level: float, thresholds: Sequence[float]) -> dict[str, Array]:

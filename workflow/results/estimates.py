@@ -9,11 +9,13 @@ from ..estimators.from_draws import summaries
 from ..estimators.from_draws.stability import Moments
 from ..estimators.samplers.diagnostics import diagnose
 from ..models.common.arrays import Array
-from ..models.common.errors import note
+from ..models.common.errors import listing, note
 from ..models.factory.model import COEFFICIENTS, Model
 from .draws import summary_columns, unstable_column
 from .own_data import direct_estimates
 from .posterior import Posterior, domains_of
+
+_PUBLISHED = ("mean", "lower", "upper", "constrained")
 
 
 def stack(frames: Sequence[tuple[str, pd.DataFrame]], leading: Sequence[str] = ()) -> pd.DataFrame:
@@ -87,3 +89,17 @@ def scales_table(fit: Posterior) -> pd.DataFrame:
 def coefficients_table(fit: Posterior) -> pd.DataFrame:
     draws = fit.values.get(COEFFICIENTS, fit.parameters[:, :, :0])
     return pd.DataFrame({"coefficient": fit.model.coefficients, **_describe(draws, fit.reporting.level)})
+
+
+def note_changes(before: pd.DataFrame, after: pd.DataFrame, reweighted: bool) -> None:
+    """Say which figures of a fit's estimates a new summary has changed."""
+    for name, old in before.groupby("target", sort=False):
+        new = after[after["target"] == name]
+        moves = {c: np.abs(new[c].to_numpy() - old[c].to_numpy()) for c in _PUBLISHED if len(new) == len(old)}
+        changed = [c for c, move in moves.items() if (move > summaries.ROUNDING * old[c].abs().max()).any()]
+        if changed:
+            advice = " To weight only an aggregate, give --aggregate-weights in place of --weights."
+            note(
+                f"This summary changes the published {listing(changed)} of {name}, by up to "
+                f"{max(np.nanmax(moves[c]) for c in changed):.3g}.{advice * (reweighted and 'constrained' in changed)}"
+            )

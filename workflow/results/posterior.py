@@ -51,6 +51,9 @@ class Reporting:
     thresholds: list[float] = field(default_factory=list)
     weights: str | None = None
     within: list[str] = field(default_factory=list)
+    title: str = ""
+    units: str = ""
+    outlines: dict[str, list[list[int]]] = field(default_factory=dict, repr=False)  # of the map
 
 
 @dataclass(eq=False, repr=False)

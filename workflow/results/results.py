@@ -13,6 +13,7 @@ from . import audit_plan, convergence, estimates, explanation, other_estimators
 from .choices import Choices, revise
 from .draws import Benchmark
 from .findings.rules import Checks
+from .layout import time_key
 from .posterior import Posterior, with_derived
 
 
@@ -56,6 +57,7 @@ class Results(Posterior):
 
     @property
     def converged(self) -> bool:
+        """Whether R-hat, the effective sample sizes and any divergences are within their limits."""
         return convergence.converged(self)
 
     @property
@@ -82,14 +84,22 @@ class Results(Posterior):
         within: str | Sequence[str] | None = None,
         join: Any = None,
         targets: Sequence[Aggregate | Change] = (),
+        title: str | None = None,
+        units: str | None = None,
+        map: Any = None,
     ) -> Self:
         """The same draws reported otherwise, with no sampling. What is not given stays as it was.
 
-        `join` is a table, or a list of them, whose columns are added to the domains by their labels.
+        The keywords are those of `fit`. A note says so where they change a figure that this fit has in `estimates`.
         """
-        choices = Choices(level, thresholds, weights, within, join, targets)
-        model, reporting = revise(self.model, choices, self.reporting)
-        return replace(self, model=model, values=with_derived(model, self.values), reporting=reporting)
+        choices = Choices(level, thresholds, weights, within, join, targets, title, units, map)
+        with collect_notes(echo=True) as notes:
+            model, reporting = revise(self.model, choices, self.reporting)
+            revised = replace(self, model=model, values=with_derived(model, self.values), reporting=reporting)
+            if any(own is not None for own in (level, weights, within, join)) or targets:
+                estimates.note_changes(self.estimates, revised.estimates, weights is not None)
+        revised.run = replace(self.run, notes=list(dict.fromkeys([*self.run.notes, *notes])))
+        return revised
 
     def estimators(
         self, chosen: str | Sequence[str] = (), *, target: str | None = None, sizes: str | None = None
@@ -113,15 +123,15 @@ class Results(Posterior):
         return other_estimators.empirical_bayes_fit(self, method.lower(), target)
 
     def benchmark(self, *benchmarks: Benchmark, spread: bool = False, target: str | None = None) -> pd.DataFrame:
-        """See `Draws.benchmark`."""
+        """Estimates that meet known means or totals at the least expected loss, and with `spread` keep the spread."""
         return self.draws(target).benchmark(*benchmarks, spread=spread)
 
     def ranks(self, top: int = 1, *, target: str | None = None) -> pd.DataFrame:
-        """See `Draws.ranks`."""
+        """Expected ranks (1 is the smallest), their intervals, and the chance of being in the top or bottom `top`."""
         return self.draws(target).ranks(top, self.reporting.level)
 
     def pairs(self, against: Any = None, *, target: str | None = None) -> pd.DataFrame:
-        """See `Draws.pairs`."""
+        """Differences between all pairs in a group, or between each domain and the one labelled `against`."""
         return self.draws(target).pairs(against)
 
     def penalties(
@@ -132,8 +142,15 @@ class Results(Posterior):
         *,
         target: str | None = None,
     ) -> pd.DataFrame:
-        """See `Draws.penalties`."""
+        """Each domain's chance of each tier, and with `rates`, lowest tier first, its expected share of `exposure`."""
         return self.draws(target).penalties(thresholds, rates, exposure)
+
+    def penalty_totals(
+        self, thresholds: Sequence[float], rates: Sequence[float], exposure: Any, *, target: str | None = None
+    ) -> pd.DataFrame:
+        """The sum of the penalties in each period, with its interval from the joint draws."""
+        by = [key for key in self.model.target(target).keys if key == time_key(self.model)]
+        return self.draws(target).penalty_totals(thresholds, rates, exposure, by, self.reporting.level)
 
     def explain(self, *, target: str | None = None) -> pd.DataFrame:
         """Each domain's weight on its own sources, and the parts (`from_...`) that add up to its mean.

@@ -39,6 +39,11 @@ def is_someone_elses(folder: Path, name: str) -> bool:
     return name not in own and os.path.lexists(folder / name)
 
 
+def files_of_run(folder: Path, run: str) -> list[str]:
+    manifest = _manifest(folder)
+    return [name for name in manifest["files"] if manifest["run"] == run and (folder / name).is_file()]
+
+
 def check_folder(folder: Path, names: Iterable[str]) -> None:
     """Refuse early where results could not be written, or would replace someone's files."""
     existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())

@@ -21,6 +21,7 @@ from ..models.common.errors import InputError, collect_notes, note
 from ..models.common.keys import natural, row_labels
 from ..results.choices import Choices, each_table, revise
 from ..saving.folders import check_folder, publish
+from ..tables.boundaries import read_boundaries
 from ..tables.reader import load_table
 from ..tables.roles import find_column
 from ..tables.rows import with_own_origin
@@ -66,7 +67,8 @@ class _GroupFit:
         described = {**self.recipe.describe(), "notes": notes}
         described["options"] = {**described["options"], "by": self.by, "group": label}
         fit = sample(model, self.sampler, self.settings, reporting, described)
-        return fit, self.report and fit.report(), self.extra(fit)
+        extra = self.extra(fit)
+        return fit, self.report and fit.report(extra), extra
 
     def extra(self, fit: Fit) -> dict[str, pd.DataFrame]:
         return dict(self.further(fit)) if self.further else {}
@@ -123,6 +125,7 @@ def fit_by(
         )
     labels = sorted({label for own in found for label in own}, key=natural)
     joins = [] if recipe.joined else [load_table(table) for table in each_table(choices.join)]
+    choices = choices if choices.map is None else replace(choices, map=read_boundaries(choices.map))
     reported = report and out is not None
     job = _GroupFit(recipe, by, labels, sampler, portable(settings), replace(choices, join=joins), reported, further)
     contents = [_content(value) for value in (*recipe.tables, *recipe.options.values(), *joins)]

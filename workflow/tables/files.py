@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..models.common.columns import FILE_ROW, Origin, with_named_index
 from ..models.common.errors import InputError, choose, listing, nearest
-from . import typed_files
+from . import boundaries, typed_files
 from .grids import MOST_BYTES, decode, text_grid
 from .layout import find_table
 from .parsing import Parsing
@@ -35,6 +35,7 @@ _SUFFIXES = {
     ".sas7bdat": "SAS",
     ".xpt": "SAS",
     ".gal": "gal",
+    **dict.fromkeys(boundaries.SUFFIXES, "boundary"),
     ".json": "JSON",
     ".jsonl": "JSON",
 }
@@ -64,12 +65,16 @@ def _kind(path: Path) -> str:
     if path.suffix.lower() in (".ods", ".xlsb"):
         raise InputError(f"{path.name} is a kind of workbook that composae cannot read. Save it as xlsx or CSV.")
     with path.open("rb") as stream:
-        head = stream.read(64)
+        head = stream.read(200)
     kind = next((kind for mark, kind in _SIGNATURES.items() if head.startswith(mark)), None)
     if kind == "zip":
         with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+            if any(name.lower().endswith(".shp") for name in archive.namelist()):
+                return "boundary"
             return "xlsx" if "[Content_Types].xml" in archive.namelist() else "zip"
         return "zip" if path.suffix.lower() == ".zip" else "xlsx"
+    if _JSON_START.match(head) and b'"FeatureCollection"' in head:
+        return "boundary"
     return kind or _SUFFIXES.get(path.suffix.lower()) or ("JSON" if _JSON_START.match(head) else "text")
 
 
@@ -116,6 +121,7 @@ def _read(path: Path, kind: str, options: ReadOptions, origin: Origin) -> pd.Dat
     origin.parsing = Parsing(options.decimal, typed=kind != "JSON")
     readers: dict[str, Any] = {
         "gal": lambda: typed_files.gal_pairs(text, name),
+        "boundary": lambda: boundaries.touching_pairs(boundaries.read_boundaries(path)),
         "JSON": lambda: typed_files.json_table(text, name),
         "Parquet": lambda: with_named_index(typed_files.read_parquet(path)),
         "SAS": lambda: typed_files.read_sas(path, options.encoding, notes),

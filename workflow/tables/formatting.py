@@ -20,6 +20,8 @@ def format_column(cells: pd.Series, places: int | None = None) -> list[str]:
     if cells.dtype.kind != "f":
         return ["" if pd.isna(cell) else str(cell) for cell in cells]
     values = cells.to_numpy(dtype=float, na_value=np.nan)
+    if places is None and str(cells.name).startswith("rank_") and not (values % 1).any():
+        places = 0
     if places is None:
         places = 3 if is_probability(cells.name) or cells.name == "r_hat" else decimals(values)
     return ["" if np.isnan(value) else f"{value:z,.{places}f}" for value in values]

@@ -26,7 +26,7 @@ _POSTAL_CODES = {
 }  # fmt: skip
 
 
-def _loosely(table: pd.DataFrame, keys: Sequence[str]) -> pd.Index:
+def loose_labels(table: pd.DataFrame, keys: Sequence[str]) -> pd.Index:
     folded = {key: texts(table, key).str.casefold() for key in keys}
     return row_labels(pd.DataFrame({key: own.map(_POSTAL_CODES).fillna(own) for key, own in folded.items()}), keys)
 
@@ -41,7 +41,7 @@ def matching_rows(table: pd.DataFrame, other: pd.DataFrame, keys: Mapping[str, l
     wanted, offered = row_labels(table, ours), unique_labels(other, theirs)
     if wanted.isin(offered).all():
         return offered.get_indexer(wanted)
-    loose_wanted, loose_offered = _loosely(table, ours), _loosely(other, theirs)
+    loose_wanted, loose_offered = loose_labels(table, ours), loose_labels(other, theirs)
     sound = loose_offered.is_unique and loose_wanted.nunique() == wanted.nunique()
     rows = loose_offered.get_indexer(loose_wanted) if sound else offered.get_indexer(wanted)
     if (rows < 0).any():

@@ -44,7 +44,7 @@ def outliers(fit: Posterior, checks: CheckTables) -> Iterator[Finding]:
     far = checks.predictions[checks.predictions["outlier"]].sort_values("residual", key=abs, ascending=False)
     if len(far):
         each = [
-            f"{r.label} ({r.source} {_shown(r.value)}, expected {r.expected:.4g}, residual {r.residual:+.1f})"
+            f"{r.label} ({r.source} {_shown(r.value)}, expected {r.expected:.4g}, residual {r.residual:+.1f} sd)"
             for r in far.itertuples()
         ]
         named = listing(each, 6, quote=False, separator="; ")
