@@ -42,10 +42,19 @@ class EmpiricalBayes:
         return value, errors**2 @ weights
 
 
+def _log_likelihood(marginal: Marginal, points: Array, restricted: bool) -> Array:
+    total = marginal.log_likelihood(points, restricted)
+    for index, own in marginal.space.slices.items():
+        if spare := marginal.system.groups[index].spare:
+            sd = marginal.space.natural(points)[:, own.start]
+            total = total - spare[0] * np.log(sd) - spare[1] / (2 * sd**2)
+    return total
+
+
 def empirical_bayes(system: System, method: str = "reml") -> EmpiricalBayes:
     choose(method, ["reml", "ml"], "method")
     marginal = Marginal(system)
-    likelihood = partial(marginal.log_likelihood, restricted=method == "reml")
+    likelihood = partial(_log_likelihood, marginal, restricted=method == "reml")
     point, at_zero = np.empty(0), np.zeros(marginal.space.size, dtype=bool)
     if marginal.space.size:
         peaks = search(likelihood, marginal.space)[:_POLISHED]

@@ -1,7 +1,7 @@
 """States report an error rate each year, and a federal re-audit may measure its bias.
 
 Table: state, year, reported, reported_se, and optionally bias, bias_se. With variances=estimated, also reported_n
-or bias_n.
+or bias_n. Otherwise reported_bias_cov may give the covariance of the two errors.
 """
 
 import pandas as pd
@@ -38,6 +38,7 @@ def build(
     if link and audited:
         raise ca.InputError("link needs a table without bias: an additive bias does not stay so on another scale.")
     components = ["error_rate", "bias"] if audited else ["error_rate"]
+    covary = audited and "reported_bias_cov" in rates and variances == "known"
     reported = ca.Source(rates, "reported", measures=dict.fromkeys(components, 1), covariance=covariance)
     return ca.HierarchicalNormal(
         domains=rates,
@@ -50,6 +51,7 @@ def build(
             ca.Effect("state_year", states * years, tails=tails, tails_by="state"),
         ],
         sources=[reported, ca.Source(rates, "bias", measures="bias")] if audited else [reported],
+        covariances=[ca.SamplingCovariance("reported", "bias", "reported_bias_cov")] if covary else [],
         targets=[ca.Measured("measured_rate", source="reported", like="state")],
         transform=transform,
         percent=percent,

@@ -20,7 +20,7 @@ LAYERS = [
     ("models.factory", "models.graph", "models.examples"),
     ("estimators",),
     ("keywords", "tables"),
-    ("results",),
+    ("results", "surveys"),
     ("saving", "plots"),
     ("report",),
     ("fitting",),

@@ -16,6 +16,7 @@ from .models.factory.effects import Effect, Fixed
 from .models.factory.from_matrices import MatrixGroup
 from .models.factory.hierarchical_normal import HierarchicalNormal
 from .models.factory.priors import BoundaryAvoiding, FixedTau, HalfCauchy, HalfNormal, HalfT, InverseWishart, PowerPrior
+from .models.factory.records.source import Indicator, Records
 from .models.factory.sources import SamplingCovariance, Source
 from .models.factory.targets import Aggregate, Change, Combination, Measured
 from .models.structures.base import SumToZero, pick
@@ -29,6 +30,7 @@ from .results.draws import Benchmark, Draws
 from .studies.calibration import calibrate
 from .studies.many import fit_by
 from .studies.simulation_study import study
+from .surveys.direct import direct
 from .tables.examples import example
 from .tables.reader import read_table
 
@@ -39,11 +41,11 @@ if TYPE_CHECKING:
 __all__ = [
     "AR1", "BYM2", "ICAR", "SAR", "Aggregate", "Benchmark", "Binomial", "BoundaryAvoiding", "Change", "Combination",
     "Crossed", "DataNote", "Diagonal", "Draws", "Effect", "Fit", "Fixed", "FixedTau", "GibbsStep", "HalfCauchy",
-    "HalfNormal", "HalfT", "HierarchicalNormal", "Independent", "InputError", "InverseWishart", "Kernel", "Matrix",
-    "MatrixGroup", "Measured", "Neighbours", "Nested", "Poisson", "PowerPrior", "RandomWalk", "SamplingCovariance",
-    "Similarity", "Slopes", "Smooth", "Source", "SumToZero", "Unknown", "add_domains", "area_structure", "build",
-    "calibrate", "compare", "composite", "example", "fit", "fit_by", "load", "pick", "plots", "rank_models",
-    "read_table", "study",
+    "HalfNormal", "HalfT", "HierarchicalNormal", "Independent", "Indicator", "InputError", "InverseWishart", "Kernel",
+    "Matrix", "MatrixGroup", "Measured", "Neighbours", "Nested", "Poisson", "PowerPrior", "RandomWalk", "Records",
+    "SamplingCovariance", "Similarity", "Slopes", "Smooth", "Source", "SumToZero", "Unknown", "add_domains",
+    "area_structure", "build", "calibrate", "compare", "composite", "direct", "example", "fit", "fit_by", "load",
+    "pick", "plots", "rank_models", "read_table", "study",
 ]  # fmt: skip
 
 

@@ -15,6 +15,9 @@ _BELOW, _ABOVE = 3.0, 10.0
 
 def suspect_codes(values: Array) -> Array:
     """The distinct values that have a code's form, and lie apart from all the rest."""
+    ends = [np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)]
+    if not np.isin(ends, [*_NEGATIVE, *_POSITIVE]).any():
+        return values[:0]
     coded = np.isin(values, _NEGATIVE) | np.isin(values, _POSITIVE)
     others = values[~coded & ~np.isnan(values)]
     codes = np.unique(values[coded])

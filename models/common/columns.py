@@ -43,6 +43,7 @@ class Origin(str):
         self.title = ""  # the rows above the header
         self.skipped: set[str] = set()  # the labels of rows that are no part of the table
         self.parsing: Any = None  # the reader's settings, if the table came through it
+        self.stream: Any = None  # of a table too large to hold, which is then only its first rows
         self.notes: list[str] = []
         self.moe_level: float | None = None
 
@@ -201,6 +202,14 @@ def labels(table: pd.DataFrame, column: str) -> pd.Series:
         table, column, cells.isna() | (cells == ""), _BLANK_LABEL.format(shlex.quote(f"{header(table, column)}!="))
     )
     return cells
+
+
+def coded_labels(table: pd.DataFrame, column: str) -> tuple[Array, pd.Index]:
+    """Each row's place among the column's distinct labels, or -1 for a blank. It is quick on millions of rows."""
+    typed = header(table, column) in origin(table).typed
+    codes, found = pd.factorize(as_typed(table, column) if typed else get(table, column))
+    places, texts = pd.factorize(np.array([as_text(own).strip() or None for own in found], dtype=object))
+    return np.append(places, -1)[codes], pd.Index(texts, dtype=object)
 
 
 def plain_table(domains: pd.DataFrame) -> pd.DataFrame:

@@ -3,13 +3,15 @@
 `python -m composae.models.examples.simulate FOLDER` writes the packaged examples again.
 """
 
+import json
 import sys
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import Delaunay
+from scipy.spatial import Delaunay, Voronoi
 from scipy.special import expit
 
 from ..common.arrays import Array
@@ -145,13 +147,50 @@ def cells(seed: int = 6) -> pd.DataFrame:
     )
 
 
+def households(areas: int = 30, size: int = 200, sampled: int = 12, seed: int = 7) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A survey of incomes, and the census that it was drawn from. About one area in six has no sample."""
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(size // 2, 3 * size // 2, areas)
+    area, count = np.repeat(np.arange(areas), sizes), sizes.sum()
+    urban = rng.random(count) < rng.uniform(0.1, 0.9, areas)[area]
+    schooling = np.clip(np.round(rng.normal(9 + 2 * urban + rng.normal(0, 1, areas)[area], 3)), 0, 20).astype(int)
+    members = 1 + rng.poisson(2.2, count)
+    level = 8.9 + 0.07 * schooling + 0.15 * urban - 0.06 * members + rng.normal(0, 0.12, areas)[area]
+    columns = {"size": members, "schooling": schooling, "urban": urban.astype(int)}
+    incomes = np.round(np.exp(rng.normal(level, 0.4))).astype(int)
+    census = pd.DataFrame({"area": np.array(_labels("D", areas))[area], **columns, "true_income": incomes})
+    taken = rng.integers(2, 2 * sampled, areas) * (np.arange(areas) % 6 != 5)
+    starts = np.cumsum(sizes) - sizes
+    rows = np.concatenate([start + rng.choice(n, k, False) for start, n, k in zip(starts, sizes, taken, strict=True)])
+    survey = census.iloc[np.sort(rows)].rename(columns={"true_income": "outcome"})
+    return survey.assign(weight=(sizes / np.maximum(taken, 1))[area[survey.index]]).reset_index(drop=True), census
+
+
+def boundaries(count: int = 60, seed: int = 4) -> dict[str, Any]:
+    """GeoJSON for the same `areas`: the part of a square, 100 km wide, that is nearest to each."""
+    table = areas(count, seed)[0]
+    points = table[["x", "y"]].to_numpy()
+    # Mirror images across each side of the square make it a border.
+    mirrored = [np.where(np.arange(2) == axis, 2 * side - points, points) for axis in (0, 1) for side in (0, 1)]
+    cells, features = Voronoi(np.vstack([points, *mirrored])), []
+    for label, point, region in zip(table["area"], points, cells.point_region, strict=False):
+        corners = cells.vertices[cells.regions[region]]
+        corners = corners[np.argsort(np.arctan2(*(corners - point).T[::-1]))]
+        ring = np.round(100_000 * np.vstack([corners, corners[:1]])).astype(int).tolist()
+        geometry = {"type": "Polygon", "coordinates": [ring]}
+        features.append({"type": "Feature", "properties": {"area": label}, "geometry": geometry})
+    return {"type": "FeatureCollection", "features": features}
+
+
 def example_tables() -> dict[str, pd.DataFrame]:
     names = ["wards", "welfare", "poststrata", "eps_bias", "eps", "areas", "area_neighbours"]
     tables = dict(zip(names, [wards(), welfare(), *census(), *areas()], strict=True))
     tables |= {"hospitals": hospitals(), "cases": cases(), "cells": cells()}
+    tables |= dict(zip(["survey", "census"], households(), strict=True))
     return {name: table.round(5 if name.startswith(("post", "eps")) else 3) for name, table in tables.items()}
 
 
 if __name__ == "__main__":
     for name, table in example_tables().items():
         table.to_csv(Path(sys.argv[1]) / f"simulated_{name}.csv", index=False)
+    (Path(sys.argv[1]) / "simulated_map.geojson").write_text(json.dumps(boundaries()) + "\n")

@@ -24,13 +24,15 @@ from .links import Links
 from .measuring import check_sizes_given, on_model_scale
 from .model import Model, SourceInfo
 from .priors import PowerPrior, Prior
+from .records.assembly import with_records
+from .records.source import Indicator, Records
 from .sources import Measurements, SamplingCovariance, Source
 from .system import Flat, Group, System, normal_coefficients
 from .tails import Tails
 from .targets import Aggregate, Change, Combination, Measured, Target, future_errors
 from .transforms import Transform
 
-TargetRequest = Combination | Aggregate | Change | Measured
+TargetRequest = Combination | Aggregate | Change | Measured | Indicator
 _TOO_LITTLE = "A model needs at least one domain, component, effect and source."
 
 
@@ -87,7 +89,7 @@ class Assembly:
     def model(
         self,
         effects: Sequence[Fixed | Effect],
-        sources: Sequence[Source | Counts],
+        sources: Sequence[Source | Counts | Records],
         covariances: Sequence[SamplingCovariance],
         requests: Sequence[TargetRequest],
         prior: Prior | None,
@@ -141,11 +143,12 @@ class Assembly:
             graph=next((part.bind(self.table) for part in maps), None),
             measuring=csr(sparse.hstack([observed, csr((len(y), outputs.shape[0] - observed.shape[1]))])),
         )
+        model = _with_any_records(model, sources, requests, prior)
         return model.with_targets(request for request in requests if isinstance(request, Aggregate | Change))
 
-    def _read(self, source: Source | Counts) -> Measurements:
+    def _read(self, source: Source | Counts | Records) -> Measurements:
         with source.blamed():
-            if isinstance(source, Counts):
+            if isinstance(source, Counts | Records):
                 measured = source.read(self.table, self.keys)
             else:
                 measured = source.read(self.table, self.keys, self.scales.estimated_variances)
@@ -248,6 +251,22 @@ class Assembly:
         for part in parts:
             choose(part, self.components, "component")
         return parts
+
+
+def _with_any_records(
+    model: Model, sources: Sequence[object], requests: Sequence[TargetRequest], prior: Prior | None
+) -> Model:
+    records = [source for source in sources if isinstance(source, Records)]
+    wanted = [request for request in requests if isinstance(request, Indicator)]
+    if not (records or wanted):
+        return model
+    if len(records) != 1 or not wanted or any(isinstance(own, Combination | Measured) for own in requests):
+        raise InputError(
+            "A model of records has one source that is Records(...). Its targets are one Indicator(...) or more, with "
+            "any Aggregate of them."
+        )
+    with records[0].blamed():
+        return with_records(model, records[0], wanted, prior)
 
 
 def _split_by_prior(regression: _Regression, a: Sparse, c: Sparse) -> tuple[Flat, list[Group]]:

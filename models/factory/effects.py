@@ -12,7 +12,7 @@ from ..common.columns import positive_weights
 from ..common.errors import InputError
 from ..common.parts import Written, expect
 from ..structures.base import Structure
-from .formulas import design_matrix
+from .formulas import Design
 from .priors import Prior, as_prior
 
 
@@ -59,7 +59,8 @@ class Fixed(Written):
 
     def design(self, domains: pd.DataFrame) -> tuple[list[str], Array]:
         """The names and values of the design's columns."""
-        columns, values = design_matrix(self.formula, domains)
+        design = Design(self.formula, domains)
+        columns, values = design.names, np.ascontiguousarray(design.values)
         if self.sum_to_zero is None:
             return columns, values
         kept = [i for i, column in enumerate(columns) if column != "Intercept"]

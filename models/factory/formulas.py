@@ -14,7 +14,19 @@ import pandas as pd
 from pandas.api import types
 
 from ..common.arrays import Array
-from ..common.columns import HIDDEN, as_typed, get, header, labels, missing_column, numbers, origin, refuse_rows
+from ..common.columns import (
+    HIDDEN,
+    as_text,
+    as_typed,
+    coded_labels,
+    get,
+    header,
+    labels,
+    missing_column,
+    numbers,
+    origin,
+    refuse_rows,
+)
 from ..common.errors import InputError
 from ..common.periods import times
 
@@ -65,11 +77,19 @@ def _restored(text: str, mentions: dict[str, _Mention]) -> str:
     return re.sub(r"column\d{4}__", swap, text)
 
 
+def _column_for(table: pd.DataFrame, name: str) -> str:
+    if name not in table.columns:
+        raise missing_column(table, name)
+    return name + HIDDEN if name + HIDDEN in table.columns else name  # a formula is in the user's words
+
+
+def mentioned_columns(formula: str, table: pd.DataFrame) -> list[str]:
+    mentions = _with_placeholders(formula, table.columns)[1].values()
+    return list(dict.fromkeys(_column_for(table, own.column) for own in mentions))
+
+
 def _covariate(domains: pd.DataFrame, mention: _Mention) -> Array:
-    name = mention.column
-    if name not in domains.columns:
-        raise missing_column(domains, name)
-    name = name + HIDDEN if name + HIDDEN in domains.columns else name  # a formula is in the user's words
+    name = _column_for(domains, mention.column)
     cells = as_typed(domains, name) if mention.categorical else get(domains, name)
     reason = (
         "every domain needs its covariates, even a predicted one. Fill it in, or leave the row out with --drop-row."
@@ -81,52 +101,78 @@ def _covariate(domains: pd.DataFrame, mention: _Mention) -> Array:
     return times(domains, name) if header(domains, name) == header(domains, "year") else numbers(domains, name)
 
 
-def design_matrix(formula: str, domains: pd.DataFrame) -> tuple[list[str], Array]:
-    """The names and values of the columns."""
-    if formula.strip() == "1":
-        return ["Intercept"], np.ones((len(domains), 1))
-    text, mentions = _with_placeholders(formula, domains.columns)
-    terms = [term.strip() for term in text.split("+")]
-    if len(set(terms)) == len(terms) and all(term in mentions for term in terms):
-        columns = [_covariate(domains, mentions[term]) for term in terms]
-        if all(own.dtype.kind == "f" for own in columns):  # the usual case, which spares a slow import
-            return ["Intercept", *(mentions[term].column for term in terms)], np.column_stack(
-                [np.ones(len(domains)), *columns]
-            )
-    names, values = _evaluated(formula, text, mentions, domains)
-    for name, column in zip(names, values.T, strict=True):
-        refuse_rows(
-            domains,
-            name,
-            ~np.isfinite(column),
-            "the covariate is not a finite number. Change the formula, or use --drop-row.",
-        )
-    return names, values
+class Design:
+    """The `names` and `values` of a formula's columns on one table, and the means to make the same ones on another."""
 
+    def __init__(self, formula: str, table: pd.DataFrame) -> None:
+        self.formula = formula
+        self._spec: Any = None
+        self._used: dict[str, _Mention] = {}
+        self._levels: dict[str, Array] = {}  # of the categorical mentions
+        if formula.strip() != "1":
+            text, mentions = _with_placeholders(formula, table.columns)
+            terms = [term.strip() for term in text.split("+")]
+            plain = len(set(terms)) == len(terms) and all(term in mentions for term in terms)
+            # Plain numbers are the usual case, which spares a slow import.
+            if not (plain and all(_covariate(table, mentions[term]).dtype.kind == "f" for term in terms)):
+                self.names, self.values = self._evaluated(text, mentions, table)
+                self._refuse_infinite(table, self.values)
+                return
+            self._used = {term: mentions[term] for term in terms}
+        self.names = ["Intercept", *(own.column for own in self._used.values())]
+        self.values = self.on(table)
 
-def _evaluated(
-    formula: str, text: str, mentions: dict[str, _Mention], domains: pd.DataFrame
-) -> tuple[list[str], Array]:
-    import formulaic
+    def columns(self, table: pd.DataFrame) -> tuple[list[str], list[str]]:
+        """Those of another table that are needed: as categories, and as numbers."""
+        found = {name: _column_for(table, own.column) for name, own in self._used.items()}
+        return [found[name] for name in self._levels], [found[name] for name in found if name not in self._levels]
 
-    try:
-        parsed: Any = formulaic.Formula(text)
-        if not isinstance(parsed, formulaic.SimpleFormula):
-            raise InputError(f"Covariates are a right-hand side such as 'x + C(group)', not '{formula}'.")
-        named = (name for name in sorted(parsed.required_variables) if name.isidentifier() or name in domains)
-        others = {name: _Mention(name, False) for name in named if name not in mentions}
-        used = mentions | others
-        data = pd.DataFrame({name: _covariate(domains, own) for name, own in used.items()}, range(len(domains)))
-        levels = sum(data[name].nunique() for name in data if used[name].categorical or data[name].dtype.kind == "O")
-        if levels > MOST_COEFFICIENTS or levels * len(data) > _MOST_CELLS:
-            raise InputError(
-                f"The covariates '{formula}' have {levels:,} categories over {len(data):,} domains, too many "
-                "for fixed effects. Use a random effect, Effect(name, Independent(column)), in their place."
-            )
+    def categories(self, table: pd.DataFrame) -> dict[str, list[str]]:
+        """The first table's, by their column in this one."""
+        return {_column_for(table, self._used[n].column): list(map(as_text, own)) for n, own in self._levels.items()}
+
+    def on(self, table: pd.DataFrame) -> Array:
+        """The values for a table that has no blanks, and no other categories than the first."""
+        data: dict[str, Any] = {n: _covariate(table, own) for n, own in self._used.items() if n not in self._levels}
+        if self._spec is None:
+            return np.array([np.ones(len(table)), *data.values()]).T
+        for name, levels in self._levels.items():
+            codes, found = coded_labels(table, _column_for(table, self._used[name].column))
+            places = pd.Index(map(as_text, levels)).get_indexer(found)
+            data[name] = pd.Categorical.from_codes(places[codes], levels)
         with np.errstate(all="ignore"):
-            matrix = parsed.get_model_matrix(data, na_action="ignore", context={"np": np})
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        raise InputError(
-            f"Cannot use the covariates '{formula}': {_restored(str(error).splitlines()[0], mentions)}"
-        ) from None
-    return [_restored(name, mentions) for name in matrix.columns], np.asarray(matrix, dtype=float)
+            matrix = self._spec.get_model_matrix(pd.DataFrame(data, range(len(table))), context={"np": np})
+        values = np.asarray(matrix, dtype=float)
+        self._refuse_infinite(table, values)
+        return values
+
+    def _refuse_infinite(self, table: pd.DataFrame, values: Array) -> None:
+        reason = "the covariate is not a finite number. Change the formula, or use --drop-row."
+        for name, column in zip(self.names, values.T, strict=True):
+            refuse_rows(table, name, ~np.isfinite(column), reason)
+
+    def _evaluated(self, text: str, mentions: dict[str, _Mention], table: pd.DataFrame) -> tuple[list[str], Array]:
+        import formulaic
+
+        try:
+            parsed: Any = formulaic.Formula(text)
+            if not isinstance(parsed, formulaic.SimpleFormula):
+                raise InputError(f"Covariates are a right-hand side such as 'x + C(group)', not '{self.formula}'.")
+            named = (name for name in sorted(parsed.required_variables) if name.isidentifier() or name in table)
+            self._used = mentions | {name: _Mention(name, False) for name in named if name not in mentions}
+            data = pd.DataFrame({name: _covariate(table, own) for name, own in self._used.items()}, range(len(table)))
+            coded = [name for name in data if self._used[name].categorical or data[name].dtype.kind == "O"]
+            self._levels = {name: np.sort(data[name].to_numpy()[~data[name].duplicated()]) for name in coded}
+            levels = sum(map(len, self._levels.values()))
+            if levels > MOST_COEFFICIENTS or levels * len(data) > _MOST_CELLS:
+                raise InputError(
+                    f"The covariates '{self.formula}' have {levels:,} categories over {len(data):,} domains, too many "
+                    "for fixed effects. Use a random effect, Effect(name, Independent(column)), in their place."
+                )
+            with np.errstate(all="ignore"):
+                matrix = parsed.get_model_matrix(data, na_action="ignore", context={"np": np})
+        except (formulaic.errors.FormulaicError, SyntaxError) as error:
+            cause = _restored(str(error).splitlines()[0], mentions)
+            raise InputError(f"Cannot use the covariates '{self.formula}': {cause}") from None
+        self._spec = matrix.model_spec
+        return [_restored(name, mentions) for name in matrix.columns], np.asarray(matrix, dtype=float)

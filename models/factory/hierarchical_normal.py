@@ -21,6 +21,7 @@ from .from_matrices import MatrixGroup, model_from_matrices
 from .links import named_scales
 from .model import Model
 from .priors import Prior, as_prior
+from .records.source import Indicator, Records
 from .sources import SamplingCovariance, Source
 from .targets import Aggregate, Change, Combination, Measured
 
@@ -54,7 +55,7 @@ class HierarchicalNormal(Model):
         domains: A row for each domain, with any columns that effects and targets name.
         components: The unknown quantities in each domain. Each is a target.
         effects: The parts that add up to the components.
-        sources: The measurements: estimates with their standard errors, or counts.
+        sources: The measurements: estimates with their standard errors, counts, or unit records.
         keys: The columns that identify a domain; by default all of them.
         covariances: Covariance between the errors of different sources.
         targets: Further things to report.
@@ -73,11 +74,11 @@ class HierarchicalNormal(Model):
         domains: pd.DataFrame,
         components: str | Sequence[str],
         effects: Sequence[Fixed | Effect],
-        sources: Sequence[Source | Binomial | Poisson],
+        sources: Sequence[Source | Binomial | Poisson | Records],
         *,
         keys: str | Sequence[str] | None = None,
         covariances: Sequence[SamplingCovariance] = (),
-        targets: Sequence[Combination | Aggregate | Change | Measured] = (),
+        targets: Sequence[Combination | Aggregate | Change | Measured | Indicator] = (),
         prior: Prior | None = None,
         transform: str | None = None,
         percent: bool = False,
@@ -88,8 +89,8 @@ class HierarchicalNormal(Model):
         variances: str = "known",
     ) -> None:
         _expect(effects, (Fixed, Effect), "effects")
-        _expect(sources, (Source, Binomial, Poisson), "sources")
-        _expect(targets, (Combination, Aggregate, Change, Measured), "targets")
+        _expect(sources, (Source, Binomial, Poisson, Records), "sources")
+        _expect(targets, (Combination, Aggregate, Change, Measured, Indicator), "targets")
         _expect(covariances, (SamplingCovariance,), "covariances")
         expect(domains, pd.DataFrame, "`domains`")
         _caller.get().check_size(len(domains) * len(names(components)))
@@ -131,7 +132,7 @@ class HierarchicalNormal(Model):
         """
         from ..graph.pymc_model import build_pymc
 
-        return build_pymc(self, centred)
+        return build_pymc(self.of_effects(), centred)
 
 
 class Assembled(HierarchicalNormal):

@@ -20,6 +20,7 @@ from .propriety.exact_data import check_ties, check_zero_variances, independent_
 from .propriety.large_variances import check_structure_ends, check_variances
 from .propriety.priors import check_flat, check_priors
 from .pymc_prior import PyMCPrior
+from .records.summary import RecordSummary
 from .system import Flat, System, normal_coefficients
 from .targets import Aggregate, Change, Target, derive
 from .transforms import Transform
@@ -60,6 +61,7 @@ class Model:
     extension: Extension | None = None
     key_parts: dict[str, list[str]] = field(default_factory=dict)  # the user's columns, for a key made of several
     periods: dict[str, dict[str, float]] = field(default_factory=dict)  # each label's time, where it is no plain number
+    records: RecordSummary | None = None
 
     def __repr__(self) -> str:
         effects = [group.name for group in self.system.groups if group.estimated]
@@ -94,13 +96,35 @@ class Model:
         }
         return [words for words, present in found.items() if present]
 
-    def require_unextended(self, what: str) -> None:
+    def of_effects(self) -> Self:
+        """For a model of records, the one that is sampled, whose targets are its components. Any other is itself."""
+        if self.records is None:
+            return self
+        if self.records.withheld:
+            raise InputError(
+                "This saved fit leaves out its data, since some were single records. Do this when you fit, or fit with "
+                "keep_records=true."
+            )
+        return self.evolve(targets=self.records.effects, records=None)
+
+    def shareable(self) -> Self:
+        """The model without its rows of y, if any of them is a single record that the user has not asked to keep."""
+        if self.records is None or self.records.keep or not self.records.has_single_records:
+            return self
+        system, none = replace(self.system, likelihoods=()), np.empty(0, dtype=int)
+        records = replace(self.records, withheld=True, linear_mean=None)
+        return self.evolve(system=system.with_rows(none), observations=self.observations[:0], records=records)
+
+    def require_plain(self, what: str) -> None:
+        """Refuse a calculation that needs all the data to be the domains' measurements."""
+        if self.records is not None:
+            raise InputError(f"{what} needs measurements of domains, and this model is of records, so it is left out.")
         if self.extension is not None:
             raise InputError(f"{what} would ignore what '{self.extension.name}' adds to the model, so it is left out.")
 
     def require_normal(self, what: str) -> None:
         """Refuse a calculation that takes the effects, given the variances, to be normal with known moments."""
-        self.require_unextended(what)
+        self.require_plain(what)
         if self.departures:
             raise InputError(
                 f"{what} needs estimates that are linear in the data once the variances are known. With "

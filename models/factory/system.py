@@ -35,6 +35,8 @@ class Group:
     words: str = ""
     own_prior: bool = True  # if not, it has the model's, which a fit may replace
     tails: Tails | None = None
+    # Further measurements of its variance alone, as degrees of freedom and a sum of squares. Its prior has them in it.
+    spare: tuple[float, float] | None = None
 
     @property
     def size(self) -> int:
@@ -237,6 +239,12 @@ class System:
         return replace(
             self, groups=groups, flat=replace(self.flat, outputs=self.flat.observed), output_offset=self.offset
         )
+
+    def reporting(self, combinations: Sparse) -> "System":
+        """The model whose outputs are these combinations of its own."""
+        groups = tuple(replace(g, outputs=tuple(csr(combinations @ own) for own in g.outputs)) for g in self.groups)
+        flat = replace(self.flat, outputs=csr(combinations @ self.flat.outputs))
+        return replace(self, groups=groups, flat=flat, output_offset=combinations @ self.output_offset)
 
     def central_values(self) -> dict[str, float]:
         """A generic value for each structure parameter."""

@@ -87,6 +87,18 @@ class Measured(Written):
 
 
 @dataclass
+class OverUnits:
+    """Of a target that is a function of an area's units. The direct estimates are blank until it is fitted."""
+
+    kind: str
+    poverty_line: float | None
+    limits: tuple[float, float]
+    sampled: Array
+    direct: Array
+    direct_se: Array
+
+
+@dataclass
 class Target:
     """A target bound to a model.
 
@@ -107,6 +119,7 @@ class Target:
     weights: Sparse | None = None
     link: Transform | None = None
     unit_sd_of: str | None = None
+    over_units: OverUnits | None = None  # then it is no block of the outputs
 
     @property
     def size(self) -> int:
@@ -119,7 +132,7 @@ class Target:
     @property
     def linear(self) -> bool:
         """Whether the target is a plain row block of C X."""
-        return self.parent is None and self.noise is None
+        return self.parent is None and self.noise is None and self.over_units is None
 
     @property
     def labels(self) -> pd.Index:

@@ -20,7 +20,7 @@ _NOT_SAVED = ("out", "scheduler", "cores", "help")  # they say where to run, and
 _OPTIONS = {
     "covariates": 'a regression, such as "income + C(region)"',
     "covariance": "a labelled matrix of sampling covariances",
-    "transform": "log, logit or arcsine",
+    "transform": "log, logit or arcsine; for records, log or box-cox",
     "percent": "true if proportions are in percent",
     "link": "log or logit, with the exact likelihood",
     "variances": "estimated, if the standard errors come from tiny samples",
@@ -35,6 +35,11 @@ _OPTIONS = {
     "categories": "the columns for similarity",
     "groups": "columns that each get a random effect",
     "suppressed": "the range of hidden counts, such as 1,9",
+    "shift": "added to the outcome before a transform; for a log it may be estimated",
+    "indicators": "any of head_count,gap,gini,median,adjusted_mean",
+    "poverty_line": "for head_count and gap; by default 60% of the sample's median",
+    "cluster": "a column whose labels get a second effect",
+    "keep_records": "let the saved fit hold figures of single records",
     "per": "report rates for so many units",
 }
 
@@ -93,13 +98,15 @@ def _word(value: Any) -> str:
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
+def _is_table(parameter: inspect.Parameter) -> bool:
+    return parameter.default is parameter.empty or parameter.name == "population"
+
+
 def _show_model(name: str) -> None:
     file = ModelFile.find(name)
     builder = file.builder()
     parameters = inspect.signature(builder).parameters.values()
-    tables = " ".join(
-        own.name.upper() for own in parameters if own.kind < own.KEYWORD_ONLY and own.default is own.empty
-    )
+    tables = " ".join(own.name.upper() for own in parameters if own.kind < own.KEYWORD_ONLY and _is_table(own))
     say(f"Usage: composae fit {name} {tables} --out DIR [OPTIONS]\n", "bold")
     say(inspect.cleandoc(builder.__globals__.get("__doc__") or builder.__doc__ or ""))
     say("\nRoles", "bold")
@@ -107,7 +114,7 @@ def _show_model(name: str) -> None:
     if "Source(" in file.text:
         say("In place of a standard error x_se, give x_var, x_moe or x_cv, or the limits x_lower and x_upper.")
     say("\nOptions, as --set OPTION=VALUE", "bold")
-    for own in (own for own in parameters if own.kind == own.KEYWORD_ONLY or own.default is not own.empty):
+    for own in (own for own in parameters if own.kind == own.KEYWORD_ONLY or not _is_table(own)):
         default = (
             ""
             if own.default in (None, (), own.empty)

@@ -27,6 +27,7 @@ from ..tables import examples
 from ..tables.writer import check_format
 from . import options as opt
 from .decisions import Decisions
+from .direct_command import direct
 from .fit_command import FitCommand
 from .inspection import inspect_tables
 from .outcome import finish
@@ -84,7 +85,7 @@ def fit(
         check_table_size(model, tables, Inputs(**inputs.keywords()), Sampling(**asdict(sampling)).settings(sampler))
     keywords = {**inputs.keywords(), **asdict(sampling), **summary.keywords(decisions.target), "sampler": sampler}
     with progress_bar() as progress:
-        frames = inputs.tables(tables)
+        frames = inputs.tables(tables, model)
         if by is None:
             fitted = fit_model(model, *frames, progress=progress, **keywords)
         else:
@@ -113,6 +114,9 @@ def inspect(
 ) -> None:
     """Show how a table is read, and suggest a fit command."""
     inspect_tables(tables, model, reading)
+
+
+app.command()(direct)
 
 
 @app.command()
@@ -148,7 +152,7 @@ def compare(
     """Run the samplers side by side on one model."""
     keywords = {"samplers": sampler or compare_samplers.USUAL, "out": out, **inputs.keywords(), **asdict(sampling)}
     with progress_bar() as progress:
-        table = compare_samplers.compare(model, *inputs.tables(tables), progress=progress, **keywords)
+        table = compare_samplers.compare(model, *inputs.tables(tables, model), progress=progress, **keywords)
     show_table(table.rename(columns=HEADINGS), "Samplers")
     say(f"\nz is a posterior mean's difference from {table['sampler'][0]}'s, in Monte Carlo standard errors.")
     for text, good in verdicts(table):
@@ -197,7 +201,13 @@ def study(
     keywords |= {"level": 0.9 if level is None else level, "thresholds": threshold or ()}
     with progress_bar() as progress:
         found = simulation_study.study(
-            model, *inputs.tables(tables), sampler=sampler, scheduler=scheduler, out=out, progress=progress, **keywords
+            model,
+            *inputs.tables(tables, model),
+            sampler=sampler,
+            scheduler=scheduler,
+            out=out,
+            progress=progress,
+            **keywords,
         )
     scores = found.scores[found.scores["score"] != "domains"]
     cells = scores.assign(cell=[f"{row.value:.3g} ({row.mc_error:.1g})" for row in scores.itertuples()])
@@ -230,7 +240,7 @@ def calibrate(
         "scheduler": scheduler,
     }
     with progress_bar() as progress:
-        found = calibration.calibrate(model, *inputs.tables(tables), out=out, progress=progress, **keywords)
+        found = calibration.calibrate(model, *inputs.tables(tables, model), out=out, progress=progress, **keywords)
     show_table(found.tests.sort_values("p"), "Uniformity of ranks, least uniform first", 8)
     outcome = (
         f"p = {found.p_value:.3f} over all {len(found.tests)} quantities; {len(found.failures)} replicate(s) failed."
@@ -246,7 +256,14 @@ def demo(out: opt.Out = Path("out/demo"), no_report: opt.NoReport = False) -> No
         "census-poststrata": {"options": {"structures": "independent,similarity"}},
         "welfare": {"options": {"forecast": 2025}, "thresholds": [6, 8, 10]},
         "fay-herriot": {"options": {"covariates": "income", "neighbours": examples.example("area_neighbours")}},
-        "event-rates": {"options": {"neighbours": examples.example("area_neighbours")}, "thresholds": [1]},
+        "unit-level": {
+            "options": {"covariates": "size + schooling + urban", "transform": "log", "indicators": "head_count"}
+        },
+        "event-rates": {
+            "options": {"neighbours": examples.example("area_neighbours")},
+            "thresholds": [1],
+            "map": examples.example("map"),
+        },
     }
     for name in BUILT_IN:
         say(f"\n== {name}, on simulated data ==", "bold")

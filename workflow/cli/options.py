@@ -8,12 +8,14 @@ from typing import Annotated, Any
 import pandas as pd
 import typer
 
+from ..fitting.model_files import ModelFile
 from ..fitting.sampling import DEFAULT_SEED
 from ..fitting.settings import as_list
 from ..models.common.errors import InputError
 from ..models.factory.targets import Aggregate, Change
 from ..tables.files import ReadOptions
 from ..tables.reader import load_table
+from ..tables.streams import load_population
 
 
 def option(panel: str, help: str, *flags: str, metavar: str | None = None) -> Any:
@@ -87,14 +89,17 @@ class ReadingFlags:
         given = {own.name.replace("_", "-"): getattr(self, own.name) for own in fields(ReadingFlags)}
         return [f"--{flag}={own}" for flag, value in given.items() if value for own in as_list(value)]
 
-    def tables(self, paths: list[Path]) -> list[pd.DataFrame]:
+    def tables(self, paths: list[Path], model: str | None = None) -> list[pd.DataFrame]:
         sheets: list[str | None] = [*self.sheet] if self.sheet else [None]
         if len(sheets) not in (1, len(paths)):
             raise InputError(f"Give --sheet once, or once for each of the {len(paths)} table(s).")
         chosen = zip(paths, sheets * (len(paths) // len(sheets)), strict=True)
+        place = ModelFile.find(model).population_place() if model else None
         return [
-            load_table(path, ReadOptions(sheet or None, self.encoding, self.decimal, self.header_row))
-            for path, sheet in chosen
+            (load_population if k == place else load_table)(
+                path, ReadOptions(sheet or None, self.encoding, self.decimal, self.header_row)
+            )
+            for k, (path, sheet) in enumerate(chosen)
         ]
 
 

@@ -70,6 +70,7 @@ def compare(
         check_folder(Path(out), FILES)
     settings = {name: replace(sampling, seed=sampling.seed + k).settings(name) for k, name in enumerate(samplers)}
     built, described, _ = prepare(model, tables, inputs, settings[samplers[0]])
+    built = built.of_effects()
     if built.needs_pymc:
         raise InputError("Part of this model is written in PyMC, so NUTS alone can sample it. There is no comparison.")
     if usual and built.system.linked:

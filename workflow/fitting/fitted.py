@@ -71,6 +71,8 @@ class Fit(Results):
         else:
             own["findings"] = self.findings
         own |= {"scales": self.scales} if self.model.system.tailed else {}
+        if self.model.records is not None and "records" in self.model.records.checks:
+            own["records"] = self.model.records.checks["records"]
         frames = own | ({"coefficients": self.coefficients} if self.model.coefficients else {}) | dict(tables or {})
         files = table_files(frames, format)
         files[FILE_NAME] = partial(write_posterior, self)

@@ -18,7 +18,16 @@ from ..models.factory.model import Model
 from ..tables.reader import announce, load_table
 from .mistakes import explained
 
-BUILT_IN = ("ward-severity", "census-eps", "census-poststrata", "welfare", "fay-herriot", "proportions", "event-rates")
+BUILT_IN = (
+    "ward-severity",
+    "census-eps",
+    "census-poststrata",
+    "welfare",
+    "fay-herriot",
+    "proportions",
+    "event-rates",
+    "unit-level",
+)
 
 
 @dataclass
@@ -81,6 +90,13 @@ class ModelFile:
         for name in options if not any(p.kind == p.VAR_KEYWORD for p in parameters.values()) else ():
             choose(name, offered, f"option of {self.name}:")
         return {name: _convert(name, value, offered.get(name)) for name, value in options.items()}
+
+    def population_place(self) -> int | None:
+        """For a model of records whose last table is named `population`, its place. It may be read in chunks."""
+        tables = [
+            own.name for own in inspect.signature(self.builder()).parameters.values() if own.kind < own.VAR_POSITIONAL
+        ]
+        return len(tables) - 1 if tables[-1:] == ["population"] and "Records(" in self.text else None
 
     def takes_one_table(self) -> bool:
         kinds = [

@@ -20,6 +20,7 @@ from ..tables.files import least_rows
 from ..tables.reader import load_table
 from ..tables.roles import Roles
 from ..tables.rows import conditions, with_own_origin
+from ..tables.streams import load_population
 from .missing_roles import lacking_column, with_every_role
 from .model_files import BUILT_IN, ModelFile, adopted
 from .shaping import Shaping
@@ -60,9 +61,9 @@ class Recipe:
         options = file.convert(inputs.options or {})
         where = conditions(inputs.where)
         shaping = Shaping(file, options, inputs.columns or {}, where, names(inputs.drop_rows), inputs.missing)
-        frames, joined = shaping(
-            [load_table(own) for own in tables], [load_table(own) for own in each_table(inputs.join)]
-        )
+        place = file.population_place()
+        loaded = [(load_population if k == place else load_table)(own) for k, own in enumerate(tables)]
+        frames, joined = shaping(loaded, [load_table(own) for own in each_table(inputs.join)])
         for frame in frames:
             origin(frame).moe_level = inputs.moe_level
         prior = as_prior(inputs.prior)
@@ -142,8 +143,14 @@ def _check_size(settings: Settings | None, values: int) -> None:
 
 
 def check_table_size(model: Any, tables: Sequence[Any], inputs: Inputs, settings: Settings | None) -> None:
-    """Refuse before reading. A built-in model has a domain for each row of its first table; a file may have fewer."""
-    if isinstance(model, str) and model in BUILT_IN and tables and not (inputs.drop_rows or inputs.where):
+    """Refuse before reading. Most built-in models have a domain for each row of their first table."""
+    if (
+        isinstance(model, str)
+        and model in BUILT_IN
+        and model != "unit-level"
+        and tables
+        and not (inputs.drop_rows or inputs.where)
+    ):
         _check_size(settings, least_rows(tables[0]))
 
 

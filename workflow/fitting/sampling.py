@@ -19,7 +19,9 @@ from ..models.common.errors import InputError, choose, collect_notes, note
 from ..models.factory.model import Model
 from ..results.choices import Choices, revise
 from ..results.convergence import meets_limits
+from ..results.findings.records import RecordChecks
 from ..results.posterior import Reporting, Run, target_values
+from ..results.records import over_population
 from .fitted import Fit
 from .recipe import Inputs, prepare
 from .settings import settings_of
@@ -91,10 +93,15 @@ def usable_sampler(model: Model, sampler: str) -> str:
 
 def sample(model: Model, sampler: str, settings: Settings, reporting: Reporting, described: Mapping[str, Any]) -> Fit:
     """`described` has the fields of a `Run` that say where the model came from."""
+    if model.records is not None and model.records.units is None:
+        raise InputError("A saved fit holds neither its records nor its population. Build the model from its tables.")
     with collect_notes(echo=True) as notes:
         sampler = usable_sampler(model, sampler)
-        samples = SAMPLERS[sampler](model, settings)
-    values = target_values(model, samples.outputs, settings.seed, samples.added)
+        samples = SAMPLERS[sampler](model.of_effects(), settings)
+        if model.records is None:
+            values = target_values(model, samples.outputs, settings.seed, samples.added)
+        else:
+            model, values = over_population(model, samples, settings)
     settings.progress("Checking convergence", 0, 0)
     added = [own.reshape(*own.shape[:2], -1) for own in samples.added.values()]
     found = judge(samples.parameters, [*values.values(), *added], settings.cores)
@@ -114,7 +121,10 @@ def sample(model: Model, sampler: str, settings: Settings, reporting: Reporting,
     run.options = {**run.options, **{name: value for name, value in asked.items() if value}}
     run.notes = [*run.notes, *notes]
     run.missed_by_chance = found.converged and not meets_limits(run)
-    return Fit(model, samples.parameters, values, samples.stats, run, reporting, settings.cores, samples.added)
+    result = Fit(model, samples.parameters, values, samples.stats, run, reporting, settings.cores, samples.added)
+    if model.records is not None:
+        RecordChecks(result).complete()
+    return result
 
 
 @grouped

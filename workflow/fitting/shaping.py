@@ -13,7 +13,8 @@ from ..tables.joining import with_columns_of
 from ..tables.reader import announce
 from ..tables.reshaping import are_alike, has_years_across, stacked, with_years_down
 from ..tables.roles import KEY_ROLES, Roles, assign_roles, find_column, find_columns
-from ..tables.rows import Condition, select_rows
+from ..tables.rows import Condition, select_rows, texts
+from ..tables.streams import narrowed
 from .missing_roles import missing_roles
 from .model_files import ModelFile
 
@@ -31,6 +32,8 @@ class Shaping:
 
     def __call__(self, tables: list[pd.DataFrame], joins: list[pd.DataFrame]) -> tuple[list[pd.DataFrame], bool]:
         """The tables with their roles, and whether the joins are in them."""
+        if tables and origin(tables[-1]).stream is not None:
+            return self._with_stream(tables[:-1], tables[-1])
         early = [own for own in self.where if any(find_column(table, own.column) for table in tables)]
         keys = [
             *KEY_ROLES,
@@ -50,7 +53,7 @@ class Shaping:
         ready = [own for own in late if any(find_column(table, own.column) for table in tables)]
         tables, late = select_rows(tables, ready), [own for own in late if own not in ready]
         for table in tables:
-            announce(table)
+            announce(table, totals=self.file.population_place() is None)  # a record is never a total
         joined = bool(joins) and (bool(late) or self._lack(tables))
         for other in joins if joined else ():
             shared = [own for own in self.where if own not in late and find_column(other, own.column)]
@@ -59,6 +62,17 @@ class Shaping:
         for table in tables:
             announce(table, totals=False)
         return assign_roles(tables, self.roles), joined
+
+    def _with_stream(self, tables: list[pd.DataFrame], large: pd.DataFrame) -> tuple[list[pd.DataFrame], bool]:
+        """A population that is read in chunks has its rows chosen then. Joins are left to the domains."""
+        theirs = [own for own in self.where if any(find_column(table, own.column) for table in tables)]
+        unknown = [own for own in self.where if not find_column(large, own.column) and own not in theirs]
+        known = {text.casefold() for table in tables for name in table for text in texts(table, name).unique()}
+        drop = [label for label in self.drop if str(label).casefold() in known]
+        tables = select_rows(tables, [*theirs, *unknown], drop, self.missing)
+        for table in (*tables, large):
+            announce(table, totals=False)
+        return assign_roles([*tables, narrowed(large, self.where, self.drop, self.missing)], self.roles), False
 
     def _with_known_roles(self, tables: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
         known = {role: own for role, own in self.roles.items() if any(find_columns(table, own) for table in tables)}

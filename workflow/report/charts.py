@@ -178,3 +178,19 @@ def residuals(table: pd.DataFrame) -> list[Chart]:
         gap = _line(grid, np.searchsorted(np.sort(own["pit"]), grid) / len(own) - grid, "", "model")
         found.append(_plane("PIT", "cumulative share minus uniform", band, gap, title=source))
     return found
+
+
+def record_residuals(tables: dict[str, pd.DataFrame]) -> list[Chart]:
+    areas = tables["areas"].sort_values("residual").assign(unit=lambda own: own["label"])
+    areas["normal"] = ndtri((np.arange(len(areas)) + 0.5) / max(len(areas), 1))
+    found = []
+    for title, rows, x, name in (
+        ("Units", tables["quantiles"], "normal", "normal quantile"),
+        ("Units, in tenths", tables["by_prediction"], "predicted", "mean prediction"),
+        ("Areas", areas, "normal", "normal quantile"),
+    ):
+        if len(rows):
+            ends = rows[x].agg(["min", "max"])
+            line = _line(ends, ends * (x == "normal"), "", "dashed")
+            found.append(_plane(name, "residual", line, _points(rows, x, "residual"), title=title))
+    return found

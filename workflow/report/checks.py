@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..results.findings.misfit import ALARM_RATE
+from ..results.findings.records import RecordChecks
 from ..results.model_checks import OUTLIER_RATE
 from ..results.results import Results
 from . import charts
@@ -22,6 +23,11 @@ def model_checks(fit: Results) -> dict[str, Any]:
     from .. import plots
 
     checks = fit.checks
+    if isinstance(checks, RecordChecks):
+        found = checks.tables
+        largest = found["areas"].sort_values("residual", key=abs, ascending=False).head(_RESIDUALS_SHOWN[0])
+        shown = {name: table(own) for name, own in (found | {"areas": largest}).items() if name != "records"}
+        return {"held_out": None, "tables": shown, "charts": charts.record_residuals(found)}
     return {
         "rates": {"outlier": OUTLIER_RATE, "alarm": ALARM_RATE},
         "held_out": _held_out(checks.predictions) if checks.holds_out else None,

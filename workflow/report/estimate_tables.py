@@ -83,6 +83,9 @@ def _estimates(view: View) -> pd.DataFrame:
 def _measurements(fit: Results) -> pd.DataFrame:
     """Each domain's own, as they were given."""
     model, columns = fit.model, {}
+    if model.records is not None:
+        shown = [name for name in ("sampled", "population") if name in model.domains]
+        return fit.draws().domains.frame({name: model.domains[name].round().to_numpy("int64") for name in shown})
     sizes = {own.source: own for own in model.system.likelihoods if isinstance(own, CountLikelihood)}
     for source, own in model.observations.query("domain >= 0").groupby("source", sort=False):
         own, name = own.set_index("domain"), model.headers.get(source, source)
@@ -96,4 +99,4 @@ def _measurements(fit: Results) -> pd.DataFrame:
     if found.empty:
         return found
     values = {name: found[name].array for name in found}
-    return fit.draws(model.components[0] if model.components else None).domains.frame(values, found.index)
+    return fit.draws().domains.frame(values, found.index)

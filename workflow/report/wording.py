@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ..models.factory.model import Model
+from ..models.factory.records.assembly import CLUSTER, UNIT
 from ..results.layout import plural, unit_noun
 from ..results.results import Results
 from ..results.views import View
@@ -23,6 +24,7 @@ _HEADINGS = {
     "expected_cost": "expected penalty",
     "cost_sd": "SD of penalty",
     "from_other_domains": "from the rest",
+    "gap_in_sds": "gap (SDs)",
     "mse": "MSE",
     "mse_kind": "kind of MSE",
     "added_mse": "added MSE",
@@ -114,6 +116,8 @@ def worked_example(fit: Results, parts: pd.DataFrame) -> str:
 
 def _true(name: str, model: Model, scale: str = "") -> str:
     """A component, on the scale where its effects add up."""
+    if model.records is not None:
+        return f"the area's level of {name}"
     link = model.targets[name].link
     return f"{link.kind if link else scale}(true {name})" if link or scale else f"true {name}"
 
@@ -137,7 +141,12 @@ def equations(model: Model) -> dict[str, Any]:
         )
         own = model.observations[model.observations["source"] == name]
         error = " + sampling error" if own["se"].any() else ", exactly"
-        if name in likelihoods and not scale:
+        if model.records is not None and name == model.records.source:
+            terms = ["covariates", _combination(info.measures, model)]
+            terms += [f"{group.name} effect" for group in model.system.groups if group.name in (CLUSTER, UNIT)]
+            outcome = model.records.scale.words(model.headers.get(name, name))
+            sources.append((f"a record's {outcome} = {' + '.join(terms)}", model.records.count))
+        elif name in likelihoods and not scale:
             sources.append((likelihoods[name].words(measured), len(own)))
         elif scale:
             estimated = ", whose variance is estimated" * (name in likelihoods)
@@ -145,11 +154,12 @@ def equations(model: Model) -> dict[str, Any]:
         else:
             sources.append((f"measured {name} = {measured}{error}", len(own)))
     effects = [group for group in model.system.groups if group.components != ("all",)]
+    of_units = (CLUSTER, UNIT) if model.records else ()
     sums = [
         f"{_true(part, model, scale)} = "
         + " + ".join(
-            ["fixed effects"] * any(name.startswith(f"{part}: ") for name in model.coefficients)
-            + [f"{group.name} effect" for group in effects if part in group.components]
+            ["fixed effects"] * any(name.startswith(f"{part}: ") for name in model.coefficients) * (not model.records)
+            + [f"{group.name} effect" for group in effects if part in group.components and group.name not in of_units]
         )
         for part in model.components
     ]

@@ -44,10 +44,13 @@ def basic_groups(fit: Posterior) -> dict[str, Group]:
         "observed_data": Group({"y": (_OBSERVATION, seen["value"].to_numpy())}, rows),
         "constant_data": Group({"se": (_OBSERVATION, seen["se"].to_numpy())}, rows),
     }
+    groups = groups if model.records is None else {"posterior": posterior}  # the records are not passed on
     return groups | ({"sample_stats": _statistics(fit.stats)} if fit.stats else {})
 
 
 def all_groups(fit: Posterior, held_out: bool = True) -> dict[str, Group]:
+    if fit.model.records is not None:
+        return basic_groups(fit)
     model, variances, sample = fit.model, fit.variance_draws, fit.parameters.shape[:2]
     groups, rng = basic_groups(fit), np.random.default_rng([fit.run.seed, 5])
     if not fit.stats:  # the collapsed sampler keeps none for a normal model

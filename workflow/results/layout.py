@@ -7,12 +7,14 @@ import pandas as pd
 from ..models.common.columns import as_text
 from ..models.common.headers import words_of
 from ..models.factory.model import Model
+from ..models.factory.records.source import OF_POVERTY
 from ..models.factory.targets import Target
 from .domains import Domains
 
 _TIME_NAMES = ("year", "time", "period")
 _NOT_NOUNS = re.compile(r"\b(names?|id|codes?|fips|geo ?id|labels?|abbr\w*|number|no|key|index)\b")
 _SPELLED_OUT = {"eps": "evaluation poststratum"}
+_INDICATORS = {"head_count": "share with", "gap": "poverty gap in", "gini": "Gini coefficient of"}
 _PLAIN_WORDS = re.compile(r"[^\W\d_]{3,}(?: [^\W\d_]+){0,3}")
 _ABBREVIATION = re.compile(r"^[^aeiouy]+$|(name|num|id|cd|nm)$|^geo")
 
@@ -64,6 +66,10 @@ def plural(word: str) -> str:
 
 def quantity(model: Model, target: Target) -> str:
     """A target's name in words. The plain `value` takes the header of the column that measures it."""
+    if model.records is not None and target.over_units is not None:
+        outcome, line = model.headers.get(model.records.source, model.records.source), target.over_units.poverty_line
+        below = f" below {line:,.6g}" if target.over_units.kind in OF_POVERTY else ""
+        return f"{_INDICATORS.get(target.over_units.kind, target.name.replace('_', ' '))} {outcome}{below}"
     if target.name != "value":
         return target.name.replace("_", " ")
     header = model.headers.get(next(iter(model.sources)), "estimate")

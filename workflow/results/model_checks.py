@@ -59,7 +59,7 @@ class CheckTables:
     @cached_property
     def predictions(self) -> pd.DataFrame:
         """`residuals` with the density left on the model's scale, which is all that the findings need."""
-        self._model.require_unextended("Leave-one-out prediction")
+        self._model.require_plain("Leave-one-out prediction")
         with threads(self._fit.cores) as mapper:
             if self._model.system.normal:
                 found = leave_one_out(self._variances.marginal, self._variances.points, mapper)

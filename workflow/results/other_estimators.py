@@ -5,13 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..estimators import direct
-from ..estimators.empirical_bayes import empirical_bayes
+from ..estimators.empirical_bayes import EmpiricalBayes, empirical_bayes
 from ..estimators.from_draws import ensembles, summaries
+from ..estimators.populations.parameters import standard_deviations
 from ..estimators.solvers.dense import MOST_ROWS
-from ..models.common.arrays import Array
+from ..models.common.arrays import Array, csr, identity
 from ..models.common.errors import InputError, choose, listing, note
+from ..models.factory.model import Model
+from ..models.factory.records.assembly import CLUSTER, UNIT
 from ..models.factory.targets import Target
 from .estimates import parameter_names
 from .own_data import direct_estimates
@@ -54,10 +58,31 @@ def linear_target(fit: Posterior, name: str | None, what: str, normal: bool = Tr
     return target
 
 
+def _from_records(model: Model, target: Target, method: str) -> tuple[EmpiricalBayes, Array, Array]:
+    """The fit whose outputs are the areas' means and the coefficients; then the estimates, and their MSEs."""
+    model.of_effects().require_normal("Empirical Bayes")
+    mean = model.records and model.records.linear_mean
+    if not (mean and target.over_units and target.over_units.kind == "mean"):
+        raise InputError(
+            "From records, empirical Bayes is for the mean, with no transform and no clusters in the population. The "
+            "posterior mean is its counterpart for the rest."
+        )
+    coefficients = identity(mean.weights.shape[1])[model.coefficient_outputs]
+    found = empirical_bayes(model.system.reporting(csr(sparse.vstack([mean.weights, coefficients]))), method)
+    sds = (standard_deviations(model, found.parameters[None], effect)[0] for effect in (UNIT, CLUSTER))
+    errors = mean.error_share * sum(sd**2 for sd in sds)
+    return found, mean.offset + found.estimates[: target.size], found.variances[: target.size] + errors
+
+
 def empirical_bayes_fit(fit: Posterior, method: str = "reml", name: str | None = None) -> EmpiricalBayesFit:
-    model, target = fit.model, linear_target(fit, name, "Empirical Bayes")
-    found, own = empirical_bayes(model.system, method), model.coefficient_outputs
-    value, mse = found.on_original_scale(model.transform, target.outputs)
+    model, target = fit.model, fit.model.target(name)
+    if model.records is None:
+        linear_target(fit, name, "Empirical Bayes")
+        found = empirical_bayes(model.system, method)
+        value, mse = found.on_original_scale(model.transform, target.outputs)
+    else:
+        found, value, mse = _from_records(model, target, method)
+    own = slice(len(found.estimates) - len(model.coefficients), None)
     columns = {"estimate": value, "mse": mse, "mse_kind": "second-order" if found.second_order else "plug-in"}
     components = parameter_names(model) | {"estimate": found.parameters, "at_zero": found.at_zero}
     coefficients = {

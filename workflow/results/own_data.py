@@ -9,18 +9,31 @@ from ..estimators.from_draws.summaries import natural_range
 from ..models.common.arrays import Array, csr, diagonal
 from ..models.factory.measuring import with_diagonal
 from ..models.factory.model import Model
+from ..models.factory.records.source import ADJUSTED
 from ..models.factory.system import System
 from ..models.factory.targets import Target
 
 
 def direct_estimates(model: Model, target: Target, corrected: bool = True) -> tuple[Array, Array]:
     """Estimates from each domain's own measurements, and their standard errors, on the original scale."""
+    if model.records is not None:
+        return _from_records(model, target, corrected)
     linear, values = linearised(model, target, corrected)
     se = linear.evaluate(_as_published(model.system))[1]
     # A count of zero is not exact, whatever the usual formula says.
     return values, np.where(
         se == 0, np.nan, se
     ) if model.system.linked and model.system.covariance.diagonal().all() else se
+
+
+def _from_records(model: Model, target: Target, corrected: bool) -> tuple[Array, Array]:
+    """An adjusted mean has no direct estimate, and its uncorrected one is the plain mean."""
+    if (own := target.over_units) is not None:
+        lacking = np.nan if corrected and own.kind == ADJUSTED else 0.0
+        return own.direct + lacking, own.direct_se + lacking
+    assert target.parent is not None and target.weights is not None
+    values, se = _from_records(model, model.targets[target.parent], corrected)
+    return target.weights @ values, np.sqrt(target.weights.power(2) @ se**2)
 
 
 def _as_published(system: System) -> System:
@@ -76,6 +89,8 @@ def predicted(model: Model, target: Target) -> Array:
     """Whether no measurement of its own domain bears on a value; for an aggregate, whether that holds of any part."""
     if target.parent is not None and target.weights is not None:
         return abs(target.weights) @ predicted(model, model.targets[target.parent]) > 0
+    if target.over_units is not None:
+        return target.over_units.sampled == 0
     if not target.linear:
         return np.ones(target.size, dtype=bool)
     if not target.measures:
@@ -96,6 +111,8 @@ def _has_unseen_effect(system: System) -> Array:
 
 def possible_range(model: Model, target: Target) -> tuple[float, float] | None:
     """The transform's range, or else the one that the measurements keep to. None if there are none."""
+    if target.over_units is not None:
+        return target.over_units.limits
     if model.scale(target) and target.parent is None and not (target.link and target.noise is not None):
         return model.scale(target).range
     for corrected in (True, False):

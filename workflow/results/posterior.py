@@ -116,7 +116,7 @@ class Posterior:
 def _lacking(model: Model, target: Target) -> Array | None:
     """Two rows, for the means and the variances that are known not to exist. Bounded values have both."""
     scale = model.scale(target)
-    if target.parent is not None or np.isfinite(scale.range).all():
+    if target.parent is not None or target.over_units is not None or np.isfinite(scale.range).all():
         return None
     finite = np.full(target.size, 2) if model.finite_moments is None else model.finite_moments[target.outputs]
     for index, tails in model.system.tailed.items():

@@ -12,6 +12,7 @@ from ..models.factory.targets import Aggregate, Change
 from . import audit_plan, convergence, estimates, explanation, other_estimators
 from .choices import Choices, revise
 from .draws import Benchmark
+from .findings.records import RecordChecks
 from .findings.rules import Checks
 from .layout import time_key
 from .posterior import Posterior, with_derived
@@ -68,7 +69,7 @@ class Results(Posterior):
     @cached_property
     def checks(self) -> Checks:
         """Leave-one-out residuals, predictive checks, Moran's I, prior sensitivity, and their findings."""
-        return Checks(self)
+        return Checks(self) if self.model.records is None else RecordChecks(self)
 
     @property
     def findings(self) -> pd.DataFrame:

@@ -96,6 +96,8 @@ class View:
         target = self.target
         while target.parent is not None and target.weights is not None and target.weights.min() >= 0:
             target = self.model.targets[target.parent]
+        if target.over_units is not None and target is self.target:
+            return target.over_units.limits
         first = self.model.target(None)
         if target.parent is not None or not (target is first or target.noise is not None):
             return -np.inf, np.inf

@@ -90,7 +90,7 @@ def write_posterior(fit: Posterior, path: Path) -> None:
     record: dict[str, Any] = dict(map(to_record, (fit.run, fit.reporting))) | {"checksums": _checksums(fit)}
     record |= {"stats": list(fit.stats), "added": list(fit.added)}
     groups = saved_groups(fit)
-    blob = np.frombuffer(codec.encode(fit.model, record), np.uint8)
+    blob = np.frombuffer(codec.encode(fit.model.shareable(), record), np.uint8)
     with _PatientFile(path, "w+") as stream:
         try:
             with h5netcdf.File(stream, "w") as file:

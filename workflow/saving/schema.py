@@ -20,9 +20,11 @@ from ..models.factory.likelihoods.estimates import EstimateLikelihood
 from ..models.factory.model import Model, SourceInfo
 from ..models.factory.priors import BoundaryAvoiding, FixedTau, HalfT, InverseWishart, PowerPrior
 from ..models.factory.pymc_prior import PyMCPrior
+from ..models.factory.records.outcome_scale import OutcomeScale
+from ..models.factory.records.summary import LinearMean, RecordSummary
 from ..models.factory.system import Flat, Group, System
 from ..models.factory.tails import Tails
-from ..models.factory.targets import Target
+from ..models.factory.targets import OverUnits, Target
 from ..models.factory.transforms import Transform
 from ..models.structures.factors import Identity, Markov, Stationary, Unknown
 from ..models.structures.terms import Term
@@ -62,6 +64,10 @@ RECORDS: dict[str, tuple[type, str]] = {
     "counts": (CountLikelihood, "source start link values sizes suppressed"),
     "estimates": (EstimateLikelihood, "source start link values se sizes freedom unit_prior"),
     "tails": (Tails, "df levels labels"),
+    "records": (RecordSummary, "source scale count effects keep has_single_records"),
+    "outcome_scale": (OutcomeScale, "power shift binary"),
+    "linear_mean": (LinearMean, "offset weights error_share"),
+    "over_units": (OverUnits, "kind poverty_line limits sampled direct direct_se"),
     "run": (
         Run,
         "model sampler seed seconds r_hat bulk_ess tail_ess divergences tables options arguments model_text "

@@ -147,8 +147,8 @@ def calibrate(
         raise InputError(f"Calibration needs at least {2 * KEPT} draws over all the chains.")
     if out is not None:
         check_folder(Path(out), ["calibration.csv", "calibration_ranks.csv", "failures.csv", "calibration.png"])
-    built = prepare(model, tables, inputs, settings)[0]
-    built.require_unextended("Calibration")
+    built = prepare(model, tables, inputs, settings)[0].of_effects()
+    built.require_plain("Calibration")
     built = _with_proper_priors(built)
     sampler = usable_sampler(built, sampler)
     prior_point(Marginal(built.system).space, np.random.default_rng(0))  # refuses an improper prior

@@ -24,7 +24,8 @@ from ..saving.folders import check_folder, publish
 from ..tables.boundaries import read_boundaries
 from ..tables.reader import load_table
 from ..tables.roles import find_column
-from ..tables.rows import with_own_origin
+from ..tables.rows import Condition, with_own_origin
+from ..tables.streams import narrowed
 from ..tables.writer import check_format, table_files
 from .replicates import portable
 from .runner import fingerprint, run
@@ -60,7 +61,10 @@ class _GroupFit:
         label, tables = self.labels[index], []
         for table in self.recipe.tables:
             column = find_column(table, self.by)
-            tables.append(table if column is None else with_own_origin(table[row_labels(table, [column]) == label]))
+            if origin(table).stream is not None:
+                tables.append(narrowed(table, [Condition(self.by, (label,), True)]))
+            else:
+                tables.append(table if column is None else with_own_origin(table[row_labels(table, [column]) == label]))
         with collect_notes() as notes:
             model = replace(self.recipe, tables=tables).build(self.settings)
             model, reporting = revise(model, self.choices)
@@ -68,6 +72,8 @@ class _GroupFit:
         described["options"] = {**described["options"], "by": self.by, "group": label}
         fit = sample(model, self.sampler, self.settings, reporting, described)
         extra = self.extra(fit)
+        if fit.model.records is not None:  # the population need not travel back
+            fit.model = fit.model.evolve(records=replace(fit.model.records))
         return fit, self.report and fit.report(extra), extra
 
     def extra(self, fit: Fit) -> dict[str, pd.DataFrame]:
@@ -129,7 +135,7 @@ def fit_by(
     reported = report and out is not None
     job = _GroupFit(recipe, by, labels, sampler, portable(settings), replace(choices, join=joins), reported, further)
     contents = [_content(value) for value in (*recipe.tables, *recipe.options.values(), *joins)]
-    contents.append([str(origin(table).typed) for table in recipe.tables])
+    contents.append([f"{origin(table).typed}{origin(table).stream or ''}" for table in recipe.tables])
     asked = [sampler, sampling.key(), vars(replace(choices, join=None)), format, report, further]
     key = fingerprint("by", recipe.file.text, recipe.record, by, contents, asked)
     folders = {label: Path(out or "") / "groups" / key[:8] / _folder_name(label) for label in labels}

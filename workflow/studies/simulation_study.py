@@ -205,7 +205,7 @@ def study(
     if out is not None:
         check_folder(Path(out), ["study.csv", "truth.csv", "failures.csv", "study.png"])
     built = prepare(model, tables, inputs, settings)[0]
-    built.require_unextended("A study")
+    built.require_plain("A study")
     if error_scale != 1 and "counts" in built.departures:
         raise InputError("error_scale does not apply to counts, which state no standard error.")
     built, reporting = revise(built, Choices(level, thresholds))

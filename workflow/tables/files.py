@@ -61,7 +61,7 @@ class ReadOptions:
     header_row: int | None = None
 
 
-def _kind(path: Path) -> str:
+def file_kind(path: Path) -> str:
     if path.suffix.lower() in (".ods", ".xlsb"):
         raise InputError(f"{path.name} is a kind of workbook that composae cannot read. Save it as xlsx or CSV.")
     with path.open("rb") as stream:
@@ -86,7 +86,7 @@ def read_cells(path: Path, options: ReadOptions, origin: Origin, packed: bool = 
     if path.stat().st_size > MOST_BYTES:
         size = f"{'unpacks to more' if packed else 'is larger'} than {MOST_BYTES // 10**6} MB"
         raise InputError(f"{origin} {size}, which is the limit. Keep only the columns needed.")
-    kind = _kind(path)
+    kind = file_kind(path)
     if kind in ("zip", "gzip"):
         if packed:
             raise InputError(f"{origin} holds another archive. Unpack it first.")
@@ -163,7 +163,7 @@ def least_rows(source: Any) -> int:
     path = Path(source)
     if not path.is_file() or path.stat().st_size > MOST_BYTES:
         return 0
-    if (kind := _kind(path)) == "text":
+    if (kind := file_kind(path)) == "text":
         with path.open("rb") as stream:
             lines = sum(1 for line in stream if _DATA_LINE.search(line) and line.count(b'"') % 2 == 0)
         return max(lines - _MOST_OTHER_LINES, 0)

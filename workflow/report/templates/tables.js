@@ -49,6 +49,7 @@ function enliven(table) {
   const [input, periods, count, previous, next, body] =
     ["input", "select", ".count", ".previous", ".next", "tbody"].map((name) => table.box.querySelector(name));
   const heads = [...table.box.querySelectorAll("th")];
+  const buttons = table.head.map((text) => html("button", { type: "button" }, text));
   const pageSize = Number(table.box.dataset.page);
   const collator = new Intl.Collator(undefined, { numeric: true });
   const isLabel = (_, k) => !table.numeric[k] || k === table.period || table.unit.includes(k);
@@ -63,6 +64,8 @@ function enliven(table) {
     const page = found.slice(from, from + (printing ? MOST_PRINTED : pageSize));
     const filled = [...heads.keys()].filter((k) => !found.length || found.some((row) => row.cells[k] !== ""));
     heads.forEach((head, k) => (head.hidden = !filled.includes(k)));
+    // A browser leaves buttons out of the header that it repeats on each page.
+    heads.forEach((head, k) => printing === head.contains(buttons[k]) && head.replaceChildren(printing ? table.head[k] : buttons[k]));
     body.replaceChildren(...page.map((row) => tableRow(table, row.cells, filled)));
     const [first, last, total] = [from + 1, from + page.length, found.length].map((n) => n.toLocaleString("en"));
     count.textContent = found.length ? `Rows ${first} to ${last} of ${total}` : "No rows match";
@@ -90,10 +93,7 @@ function enliven(table) {
     periods.hidden = false;
   }
   if (table.period !== null) heads[table.period].className = "";
-  heads.forEach((head, k) => {
-    head.replaceChildren(html("button", { type: "button" }, head.textContent));
-    head.firstChild.addEventListener("click", () => sortBy(k));
-  });
+  buttons.forEach((button, k) => button.addEventListener("click", () => sortBy(k)));
   if (table.rows.length <= pageSize) input.hidden = count.hidden = next.parentNode.hidden = true;
   for (const control of [input, periods]) control.addEventListener("input", () => moveTo(0));
   previous.addEventListener("click", () => moveTo(start - pageSize));

@@ -1,0 +1,1 @@
+"""Indicators over a population of units, for each posterior draw."""

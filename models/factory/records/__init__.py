@@ -1,0 +1,1 @@
+"""Unit records as a source, and the population that they stand for."""
