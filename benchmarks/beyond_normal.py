@@ -10,20 +10,17 @@ from composae.models.examples import simulate
 SCHOOLS = {"E": 100, "M": 50, "H": 50}  # sampled of each type
 
 
-def county_means(population, seed):
-    """Direct estimates from one stratified sample, with standard errors by linearisation over the whole design."""
+def stratified_sample(population, seed):
     rng = np.random.default_rng(seed)
     sample = pd.concat(own.sample(SCHOOLS[kind], random_state=rng) for kind, own in population.groupby("stype"))
-    sizes, taken = sample["stype"].map(population["stype"].value_counts()), sample["stype"].map(SCHOOLS)
-    weights = pd.get_dummies(sample["cname"], dtype=float).mul(sizes / taken, axis=0)
-    weights /= weights.sum()
-    means = weights.T @ sample["api00"]
-    scores = weights * (sample["api00"].to_numpy()[:, None] - means.to_numpy())
-    variances = scores.groupby(sample["stype"]).var().T @ (taken * (1 - taken / sizes)).groupby(sample["stype"]).first()
-    table = population.groupby("cname")[["meals", "ell", "api00"]].mean()
-    return table.assign(estimate=means, se=np.sqrt(variances).round(6), n=sample["cname"].value_counts()).rename_axis(
-        "area"
-    )
+    return sample.assign(schools=sample["stype"].map(population["stype"].value_counts()))
+
+
+def county_means(population, seed):
+    sample = stratified_sample(population, seed)
+    table = ca.direct(sample, area="cname", value="api00", strata="stype", fpc="schools").set_index("area")
+    counties = population.groupby("cname")[["meals", "ell", "api00"]].mean().rename_axis("area")
+    return counties.join(table.fillna({"se": 0})[["estimate", "se", "n"]])
 
 
 def small_samples(count=200):

@@ -70,11 +70,12 @@ def theirs(folder):
         n_reps=50,
         rstate=1,
     )
-    return PLACEHOLDER
+    found = {(own.indicator, int(own.area)): (own.pred, own.lci, own.uci) for own in result.prediction}
+    return [np.transpose([found[name, area] for area in range(AREAS)]) for name in ("Poverty Headcount", "Poverty Gap")]
 
 
 def scored(side, folder, runs=2):
-    """Prints the seconds of the last run, from the files to the estimates, and then each indicator's RMSE and coverage."""
+    """Prints the last run's seconds, from the files to the estimates, and then each indicator's RMSE and coverage."""
     for _ in range(int(runs)):
         began = time.perf_counter()
         found = np.array(side(folder))

@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 
 import beyond_normal
+import from_records
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, softmax
@@ -233,7 +234,7 @@ def real():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    every = (real, *beyond_normal.SECTIONS, calibration, coverage, priors, findings, quadrature)
+    every = (real, *beyond_normal.SECTIONS, *from_records.SECTIONS, calibration, coverage, priors, findings, quadrature)
     sections = {section.__name__: section for section in every}
     for name in sys.argv[1:] or sections:
         print(f"\n## {name}\n")

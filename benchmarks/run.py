@@ -131,7 +131,7 @@ def caches(folder):
     return {"NUMBA_CACHE_DIR": f"{folder}/numba", "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor"}
 
 
-def timed(*words, **environment):
+def timed(*words, python=sys.executable, **environment):
     """A process's seconds, peak memory in GB, and output."""
     # A child starts with its parent's peak, so the measuring is done by a small process between.
     probe = (
@@ -140,7 +140,7 @@ def timed(*words, **environment):
     )
     began = time.perf_counter()
     done = subprocess.run(
-        [sys.executable, "-c", probe, sys.executable, *map(str, words)],
+        [sys.executable, "-c", probe, python, *map(str, words)],
         env=os.environ | environment,
         capture_output=True,
         text=True,
@@ -170,6 +170,74 @@ def against_the_script(baseline, model, frames, *words):
 def command():
     """The whole command on the welfare table."""
     against_the_script("welfare", "welfare", tables()[1:2], "--set=rho=0.7")
+
+
+def report():
+    """The SNAP command with its report and without, and the size of a page with 3,000 mapped areas."""
+    with tempfile.TemporaryDirectory() as folder:
+        table, real = f"{folder}/rates.csv", DATA.parent / "real"
+        rates = simulate.welfare(53, 6).iloc[:, :4].assign(issuance=1e9)
+        if DATA.is_dir():
+            rates = pd.read_csv(real / "snap_error_rates.csv").merge(pd.read_csv(real / "snap_issuance_2024.csv"))
+        rates.to_csv(table, index=False)
+        words = ["-m", "composae", "fit", "welfare", table, "--set=forecast=2025", "--out", f"{folder}/out"]
+        words += [
+            "--threshold=6",
+            "--threshold=8",
+            "--threshold=10",
+            "--penalty-rates=0,5%,10%,15%",
+            "--exposure=issuance",
+        ]
+        timed(*words)
+        whole, bare = np.median([[timed(*words, *more)[0] for more in ([], ["--no-report"])] for _ in range(3)], axis=0)
+    print(f"  with the report {whole:.1f} s, without {bare:.1f} s, ratio {whole / bare:.2f}")
+    fit = ca.fit(
+        "fay-herriot", simulate.areas(3000)[0], map=with_rough_borders(simulate.boundaries(3000)), thresholds=[20]
+    )
+    print(f"  3,000 areas of 1,200 corners each: {len(fit.report().encode()) / 1e6:.1f} MB", flush=True)
+
+
+def with_rough_borders(collection):
+    rng = np.random.default_rng(0)
+    for feature in collection["features"]:
+        (ring,) = np.array(feature["geometry"]["coordinates"])
+        along = np.linspace(0, len(ring) - 1, 1200)
+        points = np.column_stack([np.interp(along, np.arange(len(ring)), own) for own in ring.T])
+        feature["geometry"]["coordinates"] = [points + rng.normal(0, 10, points.shape)]
+    return collection
+
+
+def peer_python():
+    """svy-sae has an environment of its own, made once."""
+    folder = Path(os.environ.get("PEER_VENV", Path(__file__).resolve().parents[1] / "out" / "svy-sae"))
+    if not (folder / "installed").exists():
+        known = sorted(Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv")).glob("versions/3.12.*/bin/python"))
+        subprocess.run([known[-1] if known else "python3.12", "-m", "venv", folder], check=True)
+        subprocess.run([folder / "bin/pip", "install", "--quiet", "svy-sae>=0.4,<0.5", "pyarrow"], check=True)
+        (folder / "installed").touch()
+    return folder / "bin/python"
+
+
+def records():
+    """Head count and gap over a simulated census, from its files, in a warm process."""
+    script, seconds = Path(__file__).with_name("census.py"), []
+    for households, side, python in [
+        (2_500_000, "theirs", peer_python()),
+        (2_500_000, "ours", sys.executable),
+        (25_000_000, "ours", sys.executable),
+    ]:
+        with tempfile.TemporaryDirectory() as folder:
+            timed(script, "write", folder, households)
+            _, peak, output = timed(script, side, folder, python=python)
+        took, *scores = map(float, output.splitlines()[-2].split())
+        seconds.append(took)
+        scored = "RMSE {:.5f} and {:.5f}, coverage {:.3f} and {:.3f}".format(*scores)
+        name = "composae" if side == "ours" else "svy-sae"
+        print(f"  {name}, {households:,} households: {took:.1f} s, peak {peak:.2f} GB, {scored}", flush=True)
+    print(
+        f"  {seconds[0] / seconds[1]:.1f} times as fast; ten times the households take {seconds[2] / seconds[1]:.1f} "
+        "times as long"
+    )
 
 
 def count_tables():
@@ -276,7 +344,7 @@ def spatial():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    every = (samplers, compilation, command, scale, spatial, counts, counts_command, counts_scale)
+    every = (samplers, compilation, command, report, scale, spatial, counts, counts_command, counts_scale, records)
     sections = {section.__name__: section for section in every}
     with threadpool_limits(1):
         for name in sys.argv[1:] or sections:

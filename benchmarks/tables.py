@@ -24,4 +24,13 @@ def calibration_row(name, number, model, tables, scale, sampler, count, **keywor
         model, *tables, prior=prior, sampler=sampler, replicates=count, seed=number, out=out, **keywords
     )
     found.save(out)
-    row(name, len(tables[0]), sampler, prior, count, len(found.tests), f"{found.p_value:.2f}", len(found.failures))
+    row(
+        name,
+        tables[0]["area"].nunique() if model == "unit-level" else len(tables[0]),
+        sampler,
+        prior,
+        count,
+        len(found.tests),
+        f"{found.p_value:.2f}",
+        len(found.failures),
+    )

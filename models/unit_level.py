@@ -1,8 +1,8 @@
 """A record for each sampled unit, and the covariates of the population: the model of Battese, Harter and Fuller.
 
-First table, the sample: area, outcome, any covariates, and optionally weight. Second table, the population: area, the
-same covariates, and optionally count. A yes-or-no outcome is logistic. With the sample alone, the target is each area's
-mean adjusted to the whole sample's mix of units.
+First table: the sample, with area, outcome, any covariates, and optionally weight. A yes-or-no outcome is logistic.
+Second table: the population, with area, the same covariates, and optionally count. Without it, the target is each
+area's mean adjusted to the whole sample's mix of units.
 """
 
 import pandas as pd

@@ -36,6 +36,21 @@ def normal_quantiles() -> Array:
     return (means / means.std()).astype(np.float32)
 
 
+@numba.njit(nogil=True, cache=True)
+def random_picks(count: int, seed: np.uint64) -> Array:
+    """Whole numbers below 65,536, four from each output of SplitMix64 (Steele, Lea and Flood, 2014).
+
+    Its outputs depend only on their place, so they are made in vector lanes, several times as fast as NumPy's.
+    """
+    words = np.empty(-(-count // 4), np.uint64)
+    for place in range(len(words)):
+        word = seed + np.uint64(place) * np.uint64(0x9E3779B97F4A7C15)
+        word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        words[place] = word ^ (word >> np.uint64(31))
+    return words.view(np.uint16)
+
+
 @numba.njit(nogil=True, cache=True, fastmath=True)
 def _add_errors(values: Array, levels: Array, sds: Array, picks: Array, quantiles: Array, top: np.float32) -> None:
     size = values.shape[1]
@@ -79,7 +94,7 @@ class _Area:
             values = slopes[block] @ self.units.design
             if self.units.clusters is not None:
                 values += self._cluster_effects(np.arange(rows.start, rows.stop)[block])
-            picks = self.rng.bit_generator.random_raw(-(-values.size // 4)).view(np.uint16)
+            picks = random_picks(values.size, np.uint64(self.rng.bit_generator.random_raw()))
             _add_errors(values, levels[block], sds[block], picks, normal_quantiles(), top)
             found.append(self._of_outcomes(self.scale.back(values)))
         return np.hstack(found)

@@ -67,7 +67,9 @@ class Shaping:
         """A population that is read in chunks has its rows chosen then. Joins are left to the domains."""
         theirs = [own for own in self.where if any(find_column(table, own.column) for table in tables)]
         unknown = [own for own in self.where if not find_column(large, own.column) and own not in theirs]
-        known = {text.casefold() for table in tables for name in table for text in texts(table, name).unique()}
+        known = {
+            text.casefold() for table in tables if self.drop for name in table for text in texts(table, name).unique()
+        }
         drop = [label for label in self.drop if str(label).casefold() in known]
         tables = select_rows(tables, [*theirs, *unknown], drop, self.missing)
         for table in (*tables, large):

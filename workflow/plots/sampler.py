@@ -49,6 +49,12 @@ def monitored(fit: Results) -> Any:
     return from_dict({"posterior": draws or first})
 
 
+def thinning(fit: Results) -> int:
+    """What leaves about the effective number of draws, and at least 50 in a chain."""
+    chains, draws, _ = fit.parameters.shape
+    return max(1, min(math.ceil(chains * draws / min(fit.run.bulk_ess, fit.run.tail_ess)), draws // 50))
+
+
 def _each_parameter(plot: Callable[..., Any], fit: Results, thin: int = 1, **options: Any) -> Figure:
     tree = monitored(fit).isel(draw=slice(None, None, thin))
     names = list(tree["posterior"].data_vars)[:MOST_PANELS]
@@ -70,9 +76,7 @@ def chain_ranks(fit: Results) -> Figure:
 
     ArviZ's limits assume independent draws, so the chains are thinned to about their effective size.
     """
-    chains, draws, _ = fit.parameters.shape
-    thin = math.ceil(chains * draws / min(fit.run.bulk_ess, fit.run.tail_ess))
-    return _each_parameter(arviz_plots.plot_rank, fit, max(1, min(thin, draws // 50)))
+    return _each_parameter(arviz_plots.plot_rank, fit, thinning(fit))
 
 
 @styled

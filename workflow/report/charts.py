@@ -194,3 +194,12 @@ def record_residuals(tables: dict[str, pd.DataFrame]) -> list[Chart]:
             line = _line(ends, ends * (x == "normal"), "", "dashed")
             found.append(_plane(name, "residual", line, _points(rows, x, "residual"), title=title))
     return found
+
+
+def chain_ranks(name: str, draws: np.ndarray) -> Chart:
+    """How far each chain's ranks among all the draws are from uniform."""
+    grid, lower, upper = ecdf_band(draws.shape[1])
+    gaps = (draws[:, :, None] <= np.quantile(draws, grid)).mean(axis=1) - grid
+    band = _line([*grid, *grid[::-1]], [*lower, *upper[::-1]], "", "filled")
+    lines = (_line(grid, own, "", "rule") for own in gaps)
+    return _plane("fractional rank", "", band, *lines, title=name) | {"height": 150}

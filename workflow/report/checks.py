@@ -55,12 +55,16 @@ def sampler(fit: Results) -> dict[str, Any]:
     from arviz_stats import summary
 
     from .. import plots
-    from ..plots.sampler import monitored
+    from ..plots.sampler import MOST_PANELS, monitored, thinning
 
     diagnostics = summary(monitored(fit), kind="diagnostics", round_to="none").rename_axis("parameter").reset_index()
-    wanted = {"trace": True, "chain_ranks": len(fit.parameters) > 1, "ess": True, "energy": "energy" in fit.stats}
+    wanted = {"trace": True, "ess": True, "energy": "energy" in fit.stats}
     pictures = {name: picture(getattr(plots, name)(fit)) for name, needed in wanted.items() if needed}
-    return {"diagnostics": table(diagnostics), "pictures": pictures}
+    # ArviZ simulates the limits of its rank plot, which takes longer than the fit.
+    thinned = monitored(fit)["posterior"].isel(draw=slice(None, None, thinning(fit)))
+    several = list(thinned.data_vars)[: MOST_PANELS * (len(fit.parameters) > 1)]
+    ranks = [charts.chain_ranks(str(name), thinned[name].values) for name in several]
+    return {"diagnostics": table(diagnostics), "pictures": pictures, "ranks": ranks}
 
 
 def parameters(fit: Results) -> dict[str, Any]:

@@ -32,7 +32,7 @@ def over_population(model: Model, samples: Samples, settings: Settings) -> tuple
     parameters, outputs = (own.reshape(chains * count, own.shape[2]) for own in (samples.parameters, samples.outputs))
     draws = UnitDraws.of(model, prediction, parameters, outputs)
     drawn = indicator_draws(model.records, draws, outputs, settings)
-    values = {name: own.reshape(chains, count, -1) for name, own in drawn.items()}
+    values = {name: np.ascontiguousarray(own).reshape(chains, count, -1) for name, own in drawn.items()}
     values[COEFFICIENTS] = np.ascontiguousarray(samples.outputs[:, :, model.coefficient_outputs])
 
     settings.progress("Checking the records", 0, 0)

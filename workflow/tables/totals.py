@@ -91,7 +91,8 @@ def _named_by_children(shown: pd.Series, columns: list[pd.Series]) -> Iterator[n
         counts = cells[cells != shown].value_counts()
         groups = counts.index[counts >= _FEWEST_CHILDREN]
         named = shown.isin(groups) & (shown != "") & ~shown.str.isdigit()
-        if cells is not shown and shown[named].nunique() > len(groups) / 2:
+        few = shown[named].nunique() * _FEWEST_CHILDREN < shown.nunique()  # unlike a list of neighbours
+        if cells is not shown and few and shown[named].nunique() > len(groups) / 2:
             yield named.to_numpy()
 
 

@@ -168,3 +168,22 @@ def test_findings_are_printed_and_saved_without_a_report(composae, more):
     printed = composae(f"fit fay-herriot areas.csv --no-report --out out {more}")
     saved = pd.read_csv("out/findings.csv").iloc[0]
     assert saved["title"] == "Outliers" and "A07" in saved["text"] and saved["text"] in printed
+
+
+def test_from_records_to_a_fit_by_both_routes(composae):
+    composae("new poor --from unit-level")
+    survey, census = "poor_simulated_survey.csv", "poor_simulated_census.csv"
+    assert "fit fay-herriot" in composae(
+        f"direct {survey} --area area --value outcome --weights weight --out d.csv --covariance v.csv"
+    )
+    assert list(pd.read_csv("d.csv"))[:4] == ["area", "estimate", "se", "n"]
+    assert "Converged" in composae("fit fay-herriot d.csv --set variances=estimated --no-report --out areas")
+    assert "Converged" in composae("fit fay-herriot d.csv --set covariance=v.csv --no-report --out covarying")
+    composae(f"fit poor.py {survey} {census} --set covariates=schooling --set transform=log --no-report --out units")
+    before = pd.read_csv("units/estimates.csv")
+    composae("summarize units --aggregate all --aggregate-weights population --no-report")
+    after = pd.read_csv("units/estimates.csv")
+    assert after["constrained"][:-1].equals(before["constrained"])
+    assert after["mean"].iloc[-1] == pytest.approx(
+        pd.read_csv(census)["area"].map(before.set_index("area")["mean"]).mean()
+    )
