@@ -7,7 +7,7 @@ SOURCES := $(shell find models estimators workflow -type f -not -path '*/__pycac
 LINKED := build/linked-$(notdir $(VENV))-$(firstword $(shell echo $(SOURCES) | cksum))
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: install demo test test-slow lint bench evidence notebooks
+.PHONY: install demo test test-slow lint bench evidence notebooks docs
 
 install: $(LINKED)
 
@@ -43,3 +43,6 @@ evidence: install
 
 notebooks: install
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+
+docs: install
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build

@@ -42,6 +42,16 @@ def test_links_resolve_and_the_reference_lists_every_public_name():
     assert [name for name in ca.__all__ if f"`{name}`" not in reference] == []
 
 
+def test_the_api_page_has_every_public_name_and_each_says_what_it_does():
+    page = (ROOT / "docs/api.md").read_text("utf-8")
+    assert sorted(re.findall(r"::: composae\.(\w+)", page)) == sorted(ca.__all__)
+    assert [name for name in ca.plots.__all__ if not re.search(rf"\b{name}[,\]]", page)] == []
+    described = [getattr(ca, name) for name in ca.__all__]
+    for owner, members in re.findall(r"composae\.(\w+)\n.*members: \[(.*)\]", page):
+        described += [getattr(getattr(ca, owner), name) for name in members.split(", ")]
+    assert [own for own in described if (own.__doc__ or "See ").startswith("See ")] == []
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_the_notebook_runs_and_shows_plots(path, monkeypatch):

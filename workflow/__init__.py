@@ -56,3 +56,7 @@ def __getattr__(name: str) -> Any:
     if name == "plots":
         return import_module(".plots", __name__)
     raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

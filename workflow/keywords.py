@@ -35,6 +35,7 @@ def grouped(function: Callable[..., Result]) -> Callable[..., Result]:
         rest = {key: value for key, value in given.items() if not any(key in own for own in taken.values())}
         return function(*args, **rest, **{name: groups[name](**own) for name, own in taken.items()})
 
+    del call.__wrapped__  # or documentation tools would show the signature with the classes in it
     call.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     call.__annotations__ = {own.name: own.annotation for own in parameters}
     return call

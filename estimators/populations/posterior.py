@@ -55,7 +55,7 @@ def _adjusted(prediction: Prediction, draws: UnitDraws) -> Array:
     if prediction.linear:
         return draws.levels + (predictors @ shares)[:, None]
     nodes, masses = np.polynomial.hermite_e.hermegauss(_NODES if draws.error_sd.any() else 1)
-    found = np.zeros(draws.levels.shape)
+    found: Array = np.zeros(draws.levels.shape)
     for part in slabs(len(found), found.shape[1] * len(shares)):
         for node, mass in zip(nodes, masses / masses.sum(), strict=True):
             units = predictors[part] + node * draws.error_sd[part, None]

@@ -87,7 +87,7 @@ class _Area:
         slopes = (coefficients * self.standardise.spread)[:, varying].astype(np.float32)
         levels = (self.draws.levels[rows, self.area] + coefficients @ self.standardise.centre).astype(np.float32)
         sds = (self.draws.error_sd if self.units.clusters is None else self.draws.unit_sd)[rows].astype(np.float32)
-        top = np.float32(min(self.scale.forward(np.array(_LARGEST)), _LARGEST))
+        top = np.float32(min(float(self.scale.forward(np.array(_LARGEST))), _LARGEST))
         found, step = [], max(_BLOCK // max(len(self.units), 1), 1)
         for start in range(0, len(slopes), step):
             block = slice(start, start + step)

@@ -143,6 +143,8 @@ def _diagnose(x: Array, order: Array, table: Array, length: int, results: Array)
         tail = np.nan
         for level in (0.05, 0.95):
             cut = rising[int(level * (size - 1))]
+            if cut == rising[-1]:  # a count that is often at its largest has no such tail
+                continue
             for k in range(size):
                 work[k] = x[v, k] <= cut
             tail = np.fmin(tail, _r_hat_and_ess(work, length)[1])

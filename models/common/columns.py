@@ -40,7 +40,7 @@ class Origin(str):
         self.described: dict[str, str] = {}  # what a second header row says of each column
         self.repeated: dict[str, list[str]] = {}  # a header that several columns have, and their new names
         self.parts: dict[str, list[str]] = {}  # role -> the user's columns, for a key made of several
-        self.title = ""  # the rows above the header
+        self.caption = ""  # the rows above the header
         self.skipped: set[str] = set()  # the labels of rows that are no part of the table
         self.parsing: Any = None  # the reader's settings, if the table came through it
         self.stream: Any = None  # of a table too large to hold, which is then only its first rows

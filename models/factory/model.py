@@ -153,7 +153,7 @@ class Model:
         if all(own.name != "regression" for own in system.groups):
             group.name = "regression"
         offsets = system.offset + flat.observed @ means, system.output_offset + flat.outputs @ means
-        words = f"(normal prior, mean {mean:g}, sd {sd:g})" if np.isscalar(mean) else "(normal prior)"
+        words = f"(normal prior, mean {mean:g}, sd {sd:g})" if np.ndim(mean) == 0 else "(normal prior)"
         return self.evolve(
             system=System(system.y, system.covariance, (*system.groups, group), none, *offsets, system.likelihoods),
             formulas=[text.replace("(flat prior)", words) for text in self.formulas],

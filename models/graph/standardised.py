@@ -92,7 +92,8 @@ def standardised_effects(
             piece = GraphTerm(batch.group, part.term, own_root, [pm.Flat(name, shape=part.term.size) for name in names])
             scales = variances.scales.get(batch.members[0])
             if part.finest:
-                if batch.group.tails:  # each value lies in one level, so its scale can be standardised with it
+                # Each value lies in one level, so its scale can be standardised with it.
+                if batch.group.tails and scales is not None:
                     own_scales = scales[levels_of_values(part.term, batch.group.tails)]
                     piece.root = [[own_scales * entry for entry in row] for row in piece.root]
                 last = piece

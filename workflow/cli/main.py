@@ -304,6 +304,7 @@ def new(
 def run() -> None:
     """Exit with 0 on results, 2 on bad input, 1 when the machine fails us, and 130 on Ctrl-C."""
     os.environ["MPLBACKEND"] = "Agg"
+    gc.freeze()  # what the imports made is never garbage, and searching it takes a tenth of a small fit's time
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -38,7 +38,7 @@ def map(fit: Results, target: str | None = None, *, period: Any = None, boundari
     view, paths = View(fit, target), [_path(rings) for rings in shapes.values()]
     if not view.table["unit"].isin(shapes).any():
         raise InputError(f"'{view.target.name}' is not given for the areas of the map.")
-    width, height = np.max([path.vertices.max(axis=0) for path in paths], axis=0)
+    width, height = np.max([np.max(path.vertices, axis=0) for path in paths], axis=0)
     layers = map_layers(view, view.period(period))
     figure, axes = panels(len(layers), 2, WIDTH / 2 * min(height / max(width, 1), 1) + _TITLE_AND_SCALE)
     for axis, layer in zip(axes, layers, strict=True):

@@ -109,7 +109,7 @@ def _held_out(fit: Posterior, rng: np.random.Generator) -> dict[str, Group]:
         means = observation_means(fit, np.arange(np.prod(sample)))
         replicates[lacking] = measure(system, means, rng, fit.further())[lacking]
     density += to_data_scale(fit)[:, None]
-    usable = ~np.isnan(density).any(axis=1)
+    usable = np.asarray(~np.isnan(density).any(axis=1))
     with np.errstate(over="ignore"):
         groups = {"posterior_predictive": _pointwise(model, model.transform.back(replicates), sample)}
     return groups | ({"log_likelihood": _pointwise(model, density, sample, usable)} if usable.any() else {})

@@ -58,7 +58,7 @@ class Domains:
 
     def frame(self, columns: Mapping[str, Any], rows: Any = slice(None)) -> pd.DataFrame:
         """The key columns under the user's names, then `columns`."""
-        table, taken, own = self.table.iloc[rows], {"target", *columns}, {}
+        table, taken, own = self.table.iloc[rows], {"target", *columns}, dict[str, Any]()
         for key in self.keys:
             shown = {self.headers.get(key, key): table[key].to_numpy()}
             shown = split_labels(table[key], self.parts[key]) if key in self.parts else shown

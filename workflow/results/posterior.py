@@ -11,7 +11,7 @@ from ..estimators.checks.cavities import HeldOut
 from ..estimators.from_draws.summaries import slabs
 from ..estimators.solvers.marginal import VarianceDraws
 from ..estimators.threads import usual_cores
-from ..models.common.arrays import Array
+from ..models.common.arrays import Array, Sparse
 from ..models.common.errors import InputError
 from ..models.factory.likelihoods.base import FARTHEST
 from ..models.factory.model import COEFFICIENTS, Model
@@ -121,7 +121,7 @@ def _lacking(model: Model, target: Target) -> Array | None:
     finite = np.full(target.size, 2) if model.finite_moments is None else model.finite_moments[target.outputs]
     for index, tails in model.system.tailed.items():
         group = model.system.groups[index]
-        reach = sum(abs(part[target.outputs]) for part in group.outputs)
+        reach: Sparse = sum(abs(part[target.outputs]) for part in group.outputs)
         if scale:  # the exponential of a t has no mean, unless a measurement holds it in
             finite = np.where((reach.sum(axis=1) > 0) & predicted(model, target), 0, finite)
         elif tails.df is not None:
@@ -183,7 +183,7 @@ def observation_means(fit: Posterior, draws: Array) -> Array:
             "This fit does not hold the values that its sources measure. Fit it again, with C the identity."
         )
     blocks = []
-    for target in map(model.target, model.components or [None]):
+    for target in list(map(model.target, model.components)) or [model.target(None)]:
         with np.errstate(divide="ignore"):
             own = model.scale(target).forward(fit.values[target.name].reshape(-1, target.size)[draws].astype(float))
         blocks.append(np.clip(own, -FARTHEST, FARTHEST) if target.link else own)

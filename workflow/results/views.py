@@ -150,6 +150,6 @@ class View:
 def _rates(counts: CountLikelihood, centre: float, precisions: Array, tails: Array) -> Array:
     """Quantiles of a measured rate, from the count's own skewed distribution, interpolated between whole numbers."""
     whole = counts.link.whole
-    sizes = whole * counts.link.growth(centre) * precisions**2
+    sizes = whole * counts.link.growth(np.array(centre)) * precisions**2
     events = bdtrik(tails, sizes, centre / whole) if counts.binomial else pdtrik(tails, sizes * centre / whole)
     return whole * np.where(events > _NO_EVENTS, events + 0.5, 0) / sizes

@@ -97,7 +97,7 @@ def find_table(grid: Grid, header_row: int | None, origin: Origin) -> pd.DataFra
     further, body = body[:count], body[count:]
     above = rows[position - 1][1] if position and rows[position - 1][0] == rows[position][0] - 1 else []
     titles, described = column_names(head, above, [cells for _, cells in further])
-    origin.title = " ".join(as_text(cell) for _, cells in rows[:position] for cell in cells if cell != "")
+    origin.caption = " ".join(as_text(cell) for _, cells in rows[:position] for cell in cells if cell != "")
     end = _first_note(body, typical, len(head))
     repeats = [row for row in body[:end] if row[1] == head]
     for skipped, what in (

@@ -103,7 +103,8 @@ class _Parser:
         texts = [(unescape_formula(text) if escaped else text) or None for text in column.texts]
         # A workbook's percentages keep their sign, in case the column is read again.
         texts = [
-            f"{text}%" if own and "%" not in text else text for text, own in zip(texts, column.percent, strict=True)
+            f"{text}%" if own and "%" not in str(text) else text
+            for text, own in zip(texts, column.percent, strict=True)
         ]
         return pd.Series(np.array(texts, dtype=object)[column.codes], self.index, dtype=object)
 

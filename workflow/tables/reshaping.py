@@ -81,7 +81,7 @@ def _period_of(table: pd.DataFrame) -> str | None:
     found = origin(table)
     titled, named = (
         {own["period"] for own in _PERIOD.finditer(text) if is_period(own["period"])}
-        for text in (found.title, Path(found).stem)
+        for text in (found.caption, Path(found).stem)
     )
     if len(titled) == len(named) == 1 and not (
         next(iter(titled))[:4] in next(iter(named)) or next(iter(named))[-2:] == next(iter(titled))[-2:]

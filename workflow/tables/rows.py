@@ -100,7 +100,7 @@ def _read_again(table: pd.DataFrame, marks: tuple[str, ...]) -> pd.DataFrame:
 
 
 def _meeting(tables: Sequence[pd.DataFrame], condition: Condition) -> list[np.ndarray]:
-    found, known, met = [], [], set()
+    found, known, met = [], [], set[str]()
     for table in tables:
         rows = np.full(len(table), not condition.keep)
         if column := find_column(table, condition.column):

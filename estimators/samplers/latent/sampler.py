@@ -54,7 +54,7 @@ class _Record:
         self.used = walkers.count // chains * chains
         self.each = math.ceil(chains * draws / self.used)
         self.points, self.typical = np.empty((2, self.used, self.each, walkers.space.size))
-        self.outputs = np.empty((self.used, self.each, len(walkers.system.output_offset)), dtype)
+        self.outputs: Array = np.empty((self.used, self.each, len(walkers.system.output_offset)), dtype)
         self.moves = np.empty((self.used, self.each))
         self.added = {
             name: np.empty((self.used, self.each, *own.shape[1:]), np.float32 if own.ndim > 1 else float)

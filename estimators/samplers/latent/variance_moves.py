@@ -69,7 +69,7 @@ class MarginalMoves:
         self._accepted = []
         if len(distinct) < _POINTS_PER_PARAMETER * points.shape[1]:
             return
-        self.spread = np.linalg.qr((points - points.mean(axis=0)) / math.sqrt(len(points)), mode="r").T
+        self.spread = np.transpose(np.linalg.qr((points - points.mean(axis=0)) / math.sqrt(len(points)), mode="r"))
         if self.first:
             learnt = Proposal.fit(distinct, repeats.astype(float), rng)
             shares = np.append(_LEARNT_SHARE, (1 - _LEARNT_SHARE) * self.first.shares)

@@ -7,7 +7,7 @@ batch of values for each parameter that is not a variance of the effects, by its
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -38,7 +38,8 @@ class Likelihood(ABC):
     def take(self, rows: Array | slice) -> Self:
         """The likelihood of some of its own rows, for calculation: its `start` then means nothing."""
         every = {own.name: getattr(self, own.name) for own in fields(self)}
-        return replace(self, **{name: own[rows] for name, own in every.items() if isinstance(own, np.ndarray)})
+        taken: dict[str, Any] = {name: own[rows] for name, own in every.items() if isinstance(own, np.ndarray)}
+        return replace(self, **taken)
 
     def rate(self, eta: Array) -> Array:
         """The true value on the data's scale."""

@@ -110,8 +110,8 @@ class CountLikelihood(Likelihood):
 
     def as_rates(self, values: Array) -> Array:
         """A count that would be suppressed is taken at the middle of the range."""
-        middle, sizes = np.mean(self.suppressed or 0), self.sizes[:, None]
-        middle = np.minimum(middle, sizes) if self.binomial else middle
+        sizes = self.sizes[:, None]
+        middle = np.minimum(np.mean(self.suppressed or 0), sizes if self.binomial else np.inf)
         return self.link.whole * np.where(self._is_hidden(values), middle, values) / sizes
 
     def expected(self, eta: Array) -> Array:

@@ -11,6 +11,7 @@ import composae as ca
 from composae.estimators.samplers import diagnostics
 from composae.estimators.samplers.base import judge
 from composae.estimators.samplers.collapsed.proposal import Proposal
+from composae.estimators.samplers.diagnostics import diagnose
 from composae.estimators.simulation import prior_point
 from composae.estimators.solvers.parameters import Space
 from composae.models.examples import simulate
@@ -253,3 +254,8 @@ def test_the_boundary_avoiding_prior_is_the_product_of_the_sds_times_lkj_2():
         np.ptp(ours.log_prior(points) - plain.log_prior(points) - np.log(plain.natural(points)[:, :3]).sum(axis=1))
         < 1e-9
     )
+
+
+def test_independent_counts_that_pile_up_at_their_largest_value_have_converged():
+    counts = np.random.default_rng(0).binomial(3, np.linspace(0.2, 0.9, 50), (4, 1000, 50)) / 3
+    assert diagnose(counts).meet()
