@@ -152,19 +152,27 @@ def timed(*words, python=sys.executable, **environment):
 
 
 def against_the_script(baseline, model, frames, *words):
-    """From a new process to written results, on all cores. A second table is the neighbours."""
+    """From a new process to written results, on all cores: cold, then the median of three.
+
+    A second table is the neighbours.
+    """
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder) / f"{k}.csv" for k in range(len(frames))]
         for frame, file in zip(frames, files, strict=True):
             frame.to_csv(file, index=False)
         words = ["fit", model, files[0], *words, *(f"--set=neighbours={file}" for file in files[1:]), "--no-report"]
-        for state in ("cold", "warm", "warm", "warm"):
-            theirs = timed(baselines.__file__, baseline, f"{folder}/theirs", *files, **caches(folder))[0]
-            ours = timed("-m", "composae", *words, "--out", f"{folder}/ours", **caches(folder))[0]
-            print(
-                f"  {baseline}, {state}: composae {ours:.1f} s, script {theirs:.1f} s, ratio {ours / theirs:.2f}",
-                flush=True,
-            )
+        seconds = [
+            [
+                timed(baselines.__file__, baseline, f"{folder}/theirs", *files, **caches(folder))[0],
+                timed("-m", "composae", *words, "--out", f"{folder}/ours", **caches(folder))[0],
+            ]
+            for _ in range(4)
+        ]
+    for state, (theirs, ours) in {"cold": seconds[0], "warm": np.median(seconds[1:], axis=0)}.items():
+        print(
+            f"  {baseline}, {state}: composae {ours:.1f} s, script {theirs:.1f} s, ratio {ours / theirs:.2f}",
+            flush=True,
+        )
 
 
 def command():

@@ -60,6 +60,7 @@ def test_the_notebook_runs_and_shows_plots(path, monkeypatch):
 
     monkeypatch.delenv("MPLBACKEND")
     stored = nbformat.read(path, 4)
+    assert not re.search(r"\.py:\d+: ", path.read_text("utf-8"))  # a warning with a path of whoever ran it
     for notebook in (stored, nbclient.execute(nbformat.read(path, 4), timeout=900)):
         assert any(
             "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])

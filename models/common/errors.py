@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 
 class InputError(ValueError):
@@ -16,13 +17,15 @@ class DataNote(UserWarning):
 
 
 _collector: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+_warned: dict[Any, Any] = {}
 
 
 def note(message: str) -> None:
     """Add to the notes being collected, once; with no collector, warn."""
     notes = _collector.get()
     if notes is None:
-        warnings.warn(message, DataNote, stacklevel=3)
+        # A note is about the data, so it names no line of code.
+        warnings.warn_explicit(message, DataNote, "composae", 0, "composae", _warned)
     elif message not in notes:
         notes.append(message)
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor.sparse
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
@@ -21,7 +20,7 @@ _FEW = 2000  # entries, below which the call to BLAS costs more than it saves
 
 
 def times(matrix: Sparse, vector: Any) -> Any:
-    """By whichever of a gather, a dense or a sparse product suits the matrix. Every backend of PyMC has these."""
+    """By whichever of a gather, a dense product or a scatter suits the matrix. Every backend of PyMC has these."""
     matrix = sparse.csr_matrix(matrix)
     counts = np.diff(matrix.indptr)
     if matrix.nnz > _DENSE * np.prod(matrix.shape):
@@ -30,7 +29,9 @@ def times(matrix: Sparse, vector: Any) -> Any:
         columns, weights = np.zeros(len(counts), dtype=int), np.zeros(len(counts))
         columns[counts > 0], weights[counts > 0] = matrix.indices, matrix.data
         return weights * vector[columns]
-    return pytensor.sparse.structured_dot(pytensor.sparse.as_sparse_variable(matrix), vector[:, None])[:, 0]
+    # PyTensor's own sparse product cannot be applied to a batch of draws.
+    rows = np.repeat(np.arange(len(counts)), counts)
+    return pt.zeros(len(counts))[rows].inc(matrix.data * vector[matrix.indices.astype(int)])
 
 
 def fast_times(matrix: Sparse, vector: Any) -> Any:

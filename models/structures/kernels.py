@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import cdist
 
 from ..common.arrays import Array, csr, decompose, indicators
 from ..common.columns import numbers, where
@@ -25,6 +24,10 @@ def distinct_points(points: Array) -> tuple[Array, Array]:
             f"A distance structure is a dense matrix, limited to {MOST_POINTS:,} distinct points; this one "
             f"has {len(distinct):,}. Use a neighbourhood structure (BYM2, SAR) for more."
         )
+    if distinct.shape[1] == 1:  # times, which spares the import
+        return codes.ravel(), np.abs(distinct - distinct.T).astype(float)
+    from scipy.spatial.distance import cdist
+
     return codes.ravel(), cdist(distinct, distinct)
 
 

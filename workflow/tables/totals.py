@@ -70,8 +70,10 @@ def _parent_codes(cells: pd.Series) -> np.ndarray:
             [code[:-cut] for code in distinct if len(code) > cut and code[-cut:].strip("0")]
         ).value_counts()
         for prefix in children.index[children >= _FEWEST_CHILDREN]:
-            follows = prefix.isdigit() and str(int(prefix + "0" * cut) - 1).zfill(len(prefix) + cut) in distinct
-            counted = prefix.isdigit() and len(prefix) < 2
+            letters = prefix.rstrip("0123456789")
+            digits = prefix.removeprefix(letters)
+            follows = letters + str(int(digits + "0" * cut) - 1).zfill(len(digits) + cut) in distinct
+            counted = not letters and len(digits) < 2
             parents |= set() if follows or counted else {prefix, prefix + "0" * cut} & distinct
     return codes.isin(parents).to_numpy() & (len(parents) < len(distinct) / _FEWEST_CHILDREN)
 

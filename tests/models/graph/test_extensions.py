@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 
 import composae as ca
 from composae.cli.main import app
+from composae.models.graph.evaluation import Evaluation
 
 FEW, SDS = AREAS[:12], np.linspace(0.01, 14, 500)
 FILE = """
@@ -107,3 +108,18 @@ def test_a_mistake_in_an_extension_points_at_its_line(tmp_path):
     (tmp_path / "mine.py").write_text(FILE.replace('model["value"]', 'model["valeu"]'))
     with pytest.raises(ca.InputError, match="mine.py, line 7: .*valeu"):
         ca.fit(tmp_path / "mine.py", FEW)
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_a_users_pymc_model_with_sparse_products_is_evaluated_for_all_draws_at_once(centred):
+    options = {"covariates": "income", "neighbours": ca.example("area_neighbours")}
+    welfare = ca.build("welfare", ca.example("welfare"), options={"rho": 0.7})
+    for model in (ca.build("fay-herriot", ca.example("areas"), options=options), welfare):
+        built, rng = model.to_pymc(centred), np.random.default_rng(0)
+        draws = {name: rng.normal(size=(1, 2, *own.shape)) for name, own in built.initial_point().items()}
+        (found,) = Evaluation(built, [built.composae.outputs])(draws)
+        (outputs,) = built.replace_rvs_by_values([built.composae.outputs])
+        expected = outputs.eval(
+            {own: draws[own.name][0, 1] for own in built.value_vars}, mode="FAST_COMPILE", on_unused_input="ignore"
+        )
+        np.testing.assert_allclose(found[0, 1], expected)

@@ -12,6 +12,7 @@ import pytest
 import xlwt
 
 import composae as ca
+from composae.models.examples import simulate
 from composae.tables import files
 
 Z90, Z95 = 1.6448536269514722, 1.959963984540054
@@ -396,3 +397,10 @@ def test_neighbours_as_a_matrix_or_in_a_wider_table(tmp_path):
         assert (ca.build("fay-herriot", areas, options={"neighbours": graph}).graph[1] != expected).nnz == 0
     with pytest.raises(ca.InputError, match="holds 0 and 1"):
         ca.Neighbours(3.5 * matrix)
+
+
+def test_a_plain_sequence_of_codes_or_a_list_of_neighbours_has_no_total(recwarn):
+    ca.read_table(simulate.wards(400))
+    ca.example("area_neighbours")
+    ca.example("poststrata")
+    assert not recwarn
