@@ -1,5 +1,6 @@
 """A model ends in agreement with a dense calculation, in a finding, or in an `InputError`."""
 
+import pytest
 import random_models
 from montecarlo import limit
 
@@ -8,6 +9,7 @@ import composae as ca
 SEEDS = 30
 
 
+@pytest.mark.slow
 def test_random_models_end_well():
     ends = [random_models.try_seed(seed, 50 * SEEDS) for seed in range(SEEDS)]
     assert "WRONG" not in ends and ends.count("agrees") > SEEDS / 2

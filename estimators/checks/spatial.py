@@ -28,6 +28,8 @@ def morans_i(
     counts = to_nodes.sum(axis=1)
     z = (diagonal(1 / np.sqrt(np.maximum(counts, 1))) @ to_nodes @ (scale[:, None] * pulls))[counts > 0]
     links, z = adjacency[counts > 0][:, counts > 0], z - z.mean(axis=0)
-    values = len(z) / max(links.sum(), 1) * (z * (links @ z)).sum(axis=0) / (z**2).sum(axis=0)
+    if not (squares := (z**2).sum(axis=0)).all():  # one measured area, or none that can be predicted
+        return np.nan, np.nan, np.nan
+    values = len(z) / max(links.sum(), 1) * (z * (links @ z)).sum(axis=0) / squares
     tail = min((values >= values[0]).mean(), (values <= values[0]).mean())
     return float(values[0]), float(values[1:].mean()), float(min(1, 2 * tail))

@@ -43,10 +43,11 @@ def over_population(model: Model, samples: Samples, settings: Settings) -> tuple
     hidden = (prediction.sampled == 1) & (not records.keep)
     if hidden.any():
         note(f"{hidden.sum():,} area(s) have one record, so their direct estimates are left blank to keep it private.")
+    revealing = (prediction.sampled == 2) & (not records.keep)  # a mean and its error would give both records
     targets = dict(model.targets)
     for name, (value, se) in direct.items():
         if (known := targets[name].over_units) is not None:
-            shown = replace(known, direct=np.where(hidden, np.nan, value), direct_se=se)
+            shown = replace(known, direct=np.where(hidden, np.nan, value), direct_se=np.where(revealing, np.nan, se))
             targets[name] = replace(targets[name], over_units=shown)
     model = model.evolve(records=records, targets=targets)
     return model, with_derived(model, values)

@@ -1,5 +1,6 @@
 """What is to be worked out over the population, and from which units."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -16,6 +17,7 @@ from .population import Population, Units
 from .source import ADJUSTED, OF_POVERTY, Indicator, Records
 
 _POVERTY_SHARE = 0.6  # of the median, as Eurostat has it
+_CURVED = re.compile(r"[(\[:]")  # in the name of a function, a category or an interaction
 _MOST_DRAWN = 500_000_000  # units in one population
 
 
@@ -74,6 +76,11 @@ class Prediction:
             raise InputError(
                 f"{population.name} has one row for each area. That will do only for the mean, with no transform. "
                 "Give a row for each unit, or for each kind of unit with its count."
+            )
+        if of_means and (curved := [name for name in self.sample.design.names if _CURVED.search(name)]):
+            note(
+                f"{population.name} has one row of means for each area, so {listing(curved)} is taken at those means. "
+                "If it is not linear in them, that is wrong: make it a column of its own in both tables."
             )
         if one_row_each and not population.has_counts:
             note(f"{population.name} has one row an area and no column count, so the areas are taken to be very large.")

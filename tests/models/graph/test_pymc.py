@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from arviz_base import convert_to_datatree
 from cases import AREAS, EPS, MODELS, RATES, WARDS
@@ -55,9 +56,9 @@ def test_the_pymc_density_is_the_collapsed_one(name, form):
     model, marginal = FORMS[form](small), Marginal(small.system)
     latent = [v for v in model.value_vars if re.search("_z|_standardised|coefficients", v.name)]
     values, *parameters = model.replace_rvs_by_values([model.composae.outputs, *model.composae.variances.reported])
-    function = interpreted(
-        model, [model.logp(), model.dlogp([model.values_to_rvs[v] for v in latent]), values, *parameters]
-    )
+    # PyMC's own dlogp would merge the density's terms into one sum, with more than the interpreter can add.
+    slopes = pt.concatenate([own.ravel() for own in pt.grad(model.logp(), latent)])
+    function = interpreted(model, [model.logp(), slopes, values, *parameters])
     start = {v.name: np.zeros(v.type.shape) for v in model.value_vars}
     sizes, rng, gaps = np.cumsum([start[v.name].size for v in latent]), np.random.default_rng(0), []
 

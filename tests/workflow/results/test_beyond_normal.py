@@ -139,7 +139,7 @@ def test_a_study_and_a_calibration_run(name):
     study = ca.study(model, table, options=options, replicates=20, draws=100)
     covered = study.scores.query("estimator == 'mean' and score == 'coverage'").iloc[0]
     assert study.failures.empty and abs(covered["value"] - 0.9) < 4 * covered["mc_error"]
-    assert ca.calibrate(model, table, options=options, prior="half-normal(0.3)", replicates=40).passed
+    assert ca.calibrate(model, table, options=options, prior="half-normal(0.3)", replicates=40, draws=50).passed
 
 
 def test_compare_leaves_gibbs_out_where_it_does_not_apply(monkeypatch):

@@ -150,3 +150,10 @@ def test_false_alarms_stay_near_the_stated_rates():
     assert stats.binomtest(sum("Outliers" in own for own in titles), 200, 0.05).pvalue > 1e-3
     for title in ("Shape of the errors", "Predictive check"):
         assert stats.binomtest(sum(title in own for own in titles), 200, 0.01, "greater").pvalue > 1e-3
+
+
+def test_one_measured_area_has_no_spatial_pattern():
+    areas = ca.example("areas").assign(estimate=lambda own: own["estimate"].where(own.index == 0))
+    options = {"neighbours": ca.example("area_neighbours")}
+    fit = ca.fit("fay-herriot", areas, options=options, prior="half-normal(2)", draws=50)
+    assert fit.checks.moran["p"].isna().all() and "Spatial pattern" not in set(fit.findings["title"])

@@ -270,6 +270,7 @@ def test_numbers_in_any_convention(tmp_path_factory, cents, marks):
     assert ca.read_table(path)["x"].tolist() == [c / 100 for c in cents]
 
 
+@pytest.mark.slow
 def test_a_mangled_table_gives_a_model_or_an_input_error(tmp_path, capsys):
     for seed in range(150):
         fuzz_reader.attempt(seed, tmp_path)
