@@ -71,7 +71,7 @@ def austria():
     )
     head("Indicator", "RMSE: direct", "log", "Box–Cox", "emdi's best", "Box–Cox coverage: sampled", "unsampled")
     for name, column in INDICATORS.items():
-        log, best = (fit.estimates.query("target == @name").merge(truth[["district", column]]) for fit in fits.values())
+        log, best = (fit.estimates.groupby("target").get_group(name).merge(truth) for fit in fits.values())
         errors = [
             (own[which] - own[column])[~own["predicted"]]
             for own, which in ((best, "direct"), (log, "mean"), (best, "mean"))

@@ -10,9 +10,12 @@ import typer
 from ..keywords import grouped
 from ..models.common.errors import InputError
 from ..surveys.direct import direct as direct_estimates
+from ..tables.reader import load_table
 from ..tables.writer import FORMATS, write_table
 from .options import ReadingFlags, option
 from .terminal import say, show_table
+
+_LABEL = "label"  # heads the covariance's first column
 
 
 def _column(help: str, panel: str = "Design") -> object:
@@ -61,7 +64,7 @@ def direct(
         missing=reading.missing or (),
         where=reading.where or (),
     )
-    tables = [found[0], found[1].rename_axis("label").reset_index()] if covariance else [found]
+    tables = [found[0], found[1].rename_axis(_LABEL).reset_index()] if covariance else [found]
     for path, table in zip(files, tables, strict=True):
         _write_whole(table, path)
     show_table(
@@ -81,6 +84,17 @@ def _check_file(path: Path, others: list[Path]) -> None:
         for other in others
     ):
         raise InputError(f"'{path}' would replace the records or the other table. Choose another name.")
+    if path.exists() and path.stat().st_size and not _is_ours(path):
+        raise InputError(f"'{path}' is no table that this command wrote, and is left as it is. Choose another name.")
+
+
+def _is_ours(path: Path) -> bool:
+    try:
+        table = load_table(path)
+    except InputError:
+        return False
+    is_covariance = table.columns[0] == _LABEL and table.shape[1] == len(table) + 1
+    return is_covariance or bool({"deff", "reported_deff"} & set(table.columns))
 
 
 def _write_whole(table: pd.DataFrame, path: Path) -> None:

@@ -65,7 +65,6 @@ def _single(table: pd.DataFrame, column: str | None, rows: Array, single: str) -
     note(f"{named} in '{column}' has one sampled unit, which {how}.")
 
 
-def implied_weights(design: list[Stage]) -> Array | None:
-    """One over each record's chance of being taken, if every stage has its fractions."""
-    chances = np.prod([stage.fractions[stage.stratum[stage.unit]] for stage in design], axis=0)
-    return 1 / chances if chances.all() else None
+def chances(design: list[Stage]) -> Array:
+    """Each record's chance of being taken. It is zero unless every stage has its fractions."""
+    return np.prod([stage.fractions[stage.stratum[stage.unit]] for stage in design], axis=0)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..estimators.design_based import Errors, Means, Stage
+from ..estimators.design_based import Errors, Means
 from ..models.common.arrays import Array, csr, indicators
 from ..models.common.columns import missing_column
 from ..models.common.errors import InputError, listing, names, note
@@ -15,7 +15,7 @@ from ..models.common.records import is_blank, note_blanks, outcomes, survey_weig
 from ..tables.reader import announce, load_table
 from ..tables.roles import assign_roles, find_column
 from ..tables.rows import conditions, select_rows, texts
-from .design import implied_weights, stages
+from .design import chances, stages
 from .replicates import replicate_scales, replicate_weights
 
 COVARIANCE = "reported_bias_cov"
@@ -25,8 +25,33 @@ _NOTABLE = 0.2  # a correlation between report and audit
 
 
 class _Survey:
-    def __init__(self, weights: Array, design: list[Stage], replicates: tuple[Array, Array] | None) -> None:
-        self.weights, self.design, self.replicates = weights, design, replicates
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        weights: str | None,
+        strata: str | None,
+        clusters: list[str],
+        fpc: list[str],
+        single: str,
+    ) -> None:
+        self.table, self.has_design = table, bool(strata or clusters or fpc)
+        self.weight_column = weights and _column(table, weights)
+        clusters, fpc = ([_column(table, name) for name in own] for own in (clusters, fpc))
+        self.design = stages(table, strata and _column(table, strata), clusters, fpc, single)
+        self.chances = chances(self.design)
+        if self.weight_column:
+            self.weights = survey_weights(table, self.weight_column)
+        else:
+            self.weights = 1 / self.chances if self.chances.all() else np.ones(len(table))
+        self.replicates: tuple[Array, Array] | None = None
+
+    def use_replicates(self, pattern: str | Sequence[str], scale: float | None, taken: list[str | None]) -> None:
+        if self.has_design:
+            raise InputError(
+                "Replicate weights stand for the whole design. Give them, or else strata, clusters and fpc."
+            )
+        columns = replicate_weights(self.table, pattern, [self.weight_column, *taken])
+        self.replicates = columns, replicate_scales(columns, self.weights, scale)
 
     def estimate(self, values: Array, domains: Array, count: int) -> tuple[pd.DataFrame, Errors]:
         means = Means(values, self.weights, domains, count)
@@ -38,8 +63,7 @@ class _Survey:
         reached = indicators(first.unit, len(first.stratum), (means.weights > 0).astype(float)).T @ means.members
         clusters, sizes = (reached > 0).sum(axis=0), means.sizes.astype(int)
         se, slack = np.sqrt(np.maximum(errors.with_each(errors), 0)), _ROUNDING * np.abs(means.values).max()
-        taken = np.prod([stage.fractions[stage.stratum[stage.unit]] for stage in self.design], axis=0)
-        whole = (means.members.T @ (taken < 1) == 0) & (clusters > 1)
+        whole = (means.members.T @ (self.chances < 1) == 0) & (clusters > 1)
         remarks = np.select(
             [sizes == 0, sizes == 1, clusters == 1, whole, se <= slack],
             ["no records", "one unit", "one cluster", "every unit taken", "no variation"],
@@ -90,47 +114,44 @@ def direct(
         covariance: Return the table and the estimates' labelled covariance matrix.
         drop_rows: Labels of rows to leave out. This, `missing` and `where` are as for `read_table`.
     """
-    (table,) = select_rows([load_table(records)], conditions(where), names(drop_rows), missing)
+    whole = load_table(records)
+    (table,) = select_rows([whole], conditions(where), names(drop_rows), missing)
     announce(table, totals=False)
-    keys = {"area": area} | ({"year": year} if year else {})
-    (table,) = assign_roles([table], {f"{role} key": _key(table, column) for role, column in keys.items()})
-    value, weights, strata, audited = (own and _column(table, own) for own in (value, weights, strata, audited))  # type: ignore[assignment]
-    clusters, corrections = ([_column(table, name) for name in names(own)] for own in (cluster, fpc))
-    if replicates is not None and (strata or clusters or corrections):
-        raise InputError("Replicate weights stand for the whole design. Give them, or else strata, clusters and fpc.")
-    if replicates is None and replicate_scale is not None:
-        raise InputError("--replicate-scale needs --replicates.")
-    design = stages(table, strata, clusters, corrections, single_cluster)
-    given = survey_weights(table, weights) if weights else implied_weights(design)
-    given, repeated = np.ones(len(table)) if given is None else given, None
+    if len(table) < len(whole) and (strata or cluster or fpc):
+        note(
+            "The rows that are left out leave the design too, which for a subpopulation misstates the variance. For "
+            "that, add its column to the area, as in --area county,sex."
+        )
+    keys = {"state": area, "year": year} if year else {"ward" if audited else "area": area}
+    (table,) = assign_roles([table], {f"{name} key": _key(table, column) for name, column in keys.items()})
+    survey = _Survey(table, weights, strata, names(cluster), names(fpc), single_cluster)
     if replicates is not None:
-        columns = replicate_weights(table, replicates, [weights, value, audited])
-        repeated = columns, replicate_scales(columns, given, replicate_scale)
-    survey, values, key_columns = (
-        _Survey(given, design, repeated),
-        outcomes(table, value),
-        [f"{role} key" for role in keys],
-    )
-    blanks = {name: is_blank(table, name) for name in key_columns}
-    note_blanks(table, blanks | {value: np.isnan(values)}, "records")
-    labelled, domains = ~np.any(list(blanks.values()), axis=0), np.full(len(table), -1)
-    domains[labelled], found = levels(table[labelled], key_columns)
-    first = np.flatnonzero(labelled)[np.unique(domains[labelled], return_index=True)[1]]
-    shown = ["state", "year"] if year else ["ward" if audited else "area"]
-    result = pd.DataFrame(
-        {name: texts(table, key).to_numpy(object)[first] for name, key in zip(shown, key_columns, strict=True)}
-    )
+        survey.use_replicates(replicates, replicate_scale, [value, audited])
+    elif replicate_scale is not None:
+        raise InputError("--replicate-scale needs --replicates.")
+    values = outcomes(table, _column(table, value))
+    domains, found, result = _domains(table, list(keys), {_column(table, value): np.isnan(values)})
 
     estimates, errors = survey.estimate(values, domains, len(found))
     _note_remarks(found, estimates, value)
     result = result.join(_named(estimates, "reported") if year or audited else estimates)
     if audited:
-        audit, audit_errors = survey.estimate(values - outcomes(table, audited), domains, len(found))
+        audit, audit_errors = survey.estimate(values - outcomes(table, _column(table, audited)), domains, len(found))
         _note_remarks(found, audit, audited)
         result = _with_audit(result, audit, errors.with_each(audit_errors))
     if year and result["year"].str.fullmatch("[1-9][0-9]{0,8}").all():
         result["year"] = result["year"].astype("int64")
     return (result, _covariance(errors, found, estimates["se"].to_numpy())) if covariance else result
+
+
+def _domains(table: pd.DataFrame, keys: list[str], blanks: dict[str, Array]) -> tuple[Array, pd.Index, pd.DataFrame]:
+    """Each record's domain, or -1 if it has no label; the domains' labels; and their key columns."""
+    unlabelled = {f"{key} key": is_blank(table, f"{key} key") for key in keys}
+    note_blanks(table, unlabelled | blanks, "records")
+    labelled, domains = ~np.any(list(unlabelled.values()), axis=0), np.full(len(table), -1)
+    domains[labelled], found = levels(table[labelled], list(unlabelled))
+    first = np.flatnonzero(labelled)[np.unique(domains[labelled], return_index=True)[1]]
+    return domains, found, pd.DataFrame({key: texts(table, f"{key} key").to_numpy(object)[first] for key in keys})
 
 
 def _column(table: pd.DataFrame, name: str) -> str:

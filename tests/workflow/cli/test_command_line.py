@@ -176,6 +176,8 @@ def test_from_records_to_a_fit_by_both_routes(composae):
     assert "fit fay-herriot" in composae(
         f"direct {survey} --area area --value outcome --weights weight --out d.csv --covariance v.csv"
     )
+    composae(f"direct {survey} --area area --value outcome --weights weight --out d.csv --covariance v.csv")
+    assert "left as it is" in composae(f"direct {survey} --area area --value outcome --out {census}", status=2)
     assert list(pd.read_csv("d.csv"))[:4] == ["area", "estimate", "se", "n"]
     assert "Converged" in composae("fit fay-herriot d.csv --set variances=estimated --no-report --out areas")
     assert "Converged" in composae("fit fay-herriot d.csv --set covariance=v.csv --no-report --out covarying")

@@ -139,3 +139,12 @@ def test_a_lone_cluster_can_be_certain_or_centred():
     )
     lone = (table.query("stratum == 2")["y"].to_numpy() - centred["estimate"]) / 7
     np.testing.assert_allclose(centred["se"] ** 2 - certain["se"] ** 2, lone**2)
+
+
+def test_records_over_years_become_the_welfare_table():
+    cases = pd.concat(RECORDS.assign(when=year, y=RECORDS["y"] + RNG.normal(size=48)) for year in range(2020, 2025))
+    table = ca.direct(cases.assign(audit=cases["y"] * 0.9), area="ward", year="when", value="y", audited="audit")
+    np.testing.assert_allclose(table["reported"], cases.groupby(["ward", "when"])["y"].mean())
+    for variances in ("known", "estimated"):
+        model = ca.build("welfare", table, options={"variances": variances, "forecast": 2025}, prior="half-normal(1)")
+        assert len(model.domains) == 36 and model.components == ["error_rate", "bias"]
