@@ -30,7 +30,7 @@ _NEEDS = {
 @dataclass
 class Decisions:
     target: Annotated[
-        str | None, _estimators("The target of these options and of aggregates; by default the first.")
+        str | None, _estimators("The target of these options, aggregates and the report; by default the first.")
     ] = None
     estimator: Annotated[
         list[str] | None, _estimators(f"Repeatable: all, {', '.join(ESTIMATORS)}.", metavar="NAME")

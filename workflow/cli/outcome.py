@@ -23,7 +23,7 @@ def finish(fit: Fit, out: Path, decisions: Decisions, format: str, report: bool)
     with progress_bar() as progress:
         progress("Writing the results", 0, 0)
         tables = decisions(fit)
-        files = fit.save(out, format=format, report=report, tables=tables)
+        files = fit.save(out, format=format, report=report, tables=tables, target=decisions.target)
     for message in fit.notes[len(fit.run.notes) :]:  # the rest were shown as they arose
         note(message)
     view = View(fit, decisions.target)

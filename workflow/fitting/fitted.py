@@ -47,11 +47,11 @@ class Fit(Results):
         """
         return to_arviz(self, held_out)
 
-    def report(self, tables: Mapping[str, pd.DataFrame] | None = None) -> str:
-        """The report, as one HTML page. It shows any further `tables`, such as {"ranks": fit.ranks()}."""
+    def report(self, tables: Mapping[str, pd.DataFrame] | None = None, *, target: str | None = None) -> str:
+        """The report, as one HTML page. It leads with `target`, and shows any further `tables`, given by name."""
         from ..report.page import render
 
-        return render(self, Asked(self, tables or {}))
+        return render(self, Asked(self, tables or {}, target))
 
     def save(
         self,
@@ -60,10 +60,11 @@ class Fit(Results):
         format: str = "csv",
         report: bool | str = True,
         tables: Mapping[str, pd.DataFrame] | None = None,
+        target: str | None = None,
     ) -> list[Path]:
         """Write the results, and any further `tables` by name. A failure leaves earlier results whole.
 
-        `report` may be a page that `report()` has already made.
+        `report` may be a page that `report()` has already made. Otherwise it leads with `target`.
         """
         own = {"estimates": self.estimates, "components": self.components}
         if is_someone_elses(Path(folder), "findings.csv"):
@@ -78,7 +79,7 @@ class Fit(Results):
         files[FILE_NAME] = partial(write_posterior, self)
         files |= settings_file(self.settings, Path(folder))
         check_folder(Path(folder), [*files, *([REPORT] if report else [])])
-        asked = Asked(self, tables or {})
+        asked = Asked(self, tables or {}, target)
         if report:
             page = report if isinstance(report, str) else self._report_beside(Path(folder), asked)
             files[REPORT] = lambda path: path.write_text(page, encoding="utf-8")

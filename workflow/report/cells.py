@@ -13,11 +13,14 @@ _SAME_UNITS = ["uncorrected", "direct", "direct_se", "mean", "sd", "lower", "upp
 _LEAST_CELL = 4  # bytes, with its quotes and comma
 
 
-def table(frame: pd.DataFrame, most_bytes: int = 10**6, same_units: bool = False) -> Cells:
+def table(frame: pd.DataFrame, most_bytes: int = 10**6, same_units: bool = False, mixed_units: bool = False) -> Cells:
+    """With `mixed_units`, as among coefficients, each cell is rounded by its own size."""
     known = same_units and {"mean", "sd"} <= set(frame) and frame["sd"].gt(1e-9 * frame["mean"].abs()).any()
     places = decimals(frame["sd"].to_numpy(), 2) if known else None
     shown = frame.head(most_bytes // (_LEAST_CELL * max(frame.shape[1], 1)))
     columns = [format_column(shown[name], places if name in _SAME_UNITS else None) for name in frame.columns]
+    for k, name in enumerate(frame.columns if mixed_units else ()):
+        columns[k] = [format_column(shown[name].iloc[[row]])[0] for row in range(len(shown))]
     rows = list(zip(*columns, strict=True))
     texts = map("".join, rows)
     sizes = np.cumsum([len(text.encode()) + 3 * len(columns) + 5 * sum(map(text.count, "<>&'")) for text in texts])

@@ -27,6 +27,7 @@ def model_checks(fit: Results) -> dict[str, Any]:
         found = checks.tables
         largest = found["areas"].sort_values("residual", key=abs, ascending=False).head(_RESIDUALS_SHOWN[0])
         shown = {name: table(own) for name, own in (found | {"areas": largest}).items() if name != "records"}
+        shown |= {name: table(found[name], mixed_units=True) for name in ("agreement", "covariates")}
         return {"held_out": None, "tables": shown, "charts": charts.record_residuals(found)}
     return {
         "rates": {"outlier": OUTLIER_RATE, "alarm": ALARM_RATE},
@@ -70,7 +71,7 @@ def sampler(fit: Results) -> dict[str, Any]:
 def parameters(fit: Results) -> dict[str, Any]:
     return {
         "components": table(_stable(fit.components)),
-        "coefficients": table(_stable(fit.coefficients).head(_MOST_COEFFICIENTS)),
+        "coefficients": table(_stable(fit.coefficients).head(_MOST_COEFFICIENTS), mixed_units=True),
         "scales": table(_largest_scales(fit)),
     }
 

@@ -22,7 +22,7 @@ _LEADING_ROWS = 14  # of the first screen's chart
 
 def render(fit: Results, asked: Asked) -> str:
     model = fit.model
-    views = [View(fit, name) for name in model.targets]
+    views = [View(fit, name) for name in dict.fromkeys([asked.lead, *model.targets])]
     lead, noun = views[0], layout.unit_noun(model)
     long = LongTables(views, asked)
     drawn = _charts(lead, asked)

@@ -25,7 +25,10 @@ FAMILIES = {
 class Asked:
     """`tables` by name. `earlier` names those that were read back from the files of an earlier summary."""
 
-    def __init__(self, fit: Results, tables: Mapping[str, pd.DataFrame]) -> None:
+    def __init__(self, fit: Results, tables: Mapping[str, pd.DataFrame], target: str | None = None) -> None:
+        # Only a target that every domain has can lead the report.
+        chosen = fit.model.target(target)
+        self.lead = (chosen if chosen.parent is None and chosen.noise is None else fit.model.target(None)).name
         self.model, self.tables, self.earlier = fit.model, dict(tables), set[str]()
         touched = [family for family in FAMILIES.values() if set(family) & set(tables)]
         self.outdated = [name for family in touched for name in family]

@@ -98,3 +98,18 @@ def test_charts_take_a_period_and_the_funnel_has_the_counts_limits(welfare_fit):
     np.testing.assert_allclose(points.get_xdata(), np.sqrt(cases["exposure"] / rate))
     sizes = rate * upper.get_xdata() ** 2
     assert np.abs(upper.get_ydata() * sizes - poisson.ppf(0.975, rate * sizes)).max() <= 0.5
+
+
+def test_the_chosen_target_leads_and_small_figures_keep_their_digits():
+    options = {
+        "covariates": "I(schooling * 1000) + urban",
+        "transform": "log",
+        "indicators": "head_count",
+        "poverty_line": 9000,
+    }
+    fit = ca.fit("unit-level", ca.example("survey"), ca.example("census"), options=options, draws=50)
+    page = fit.report(target="head_count")
+    assert "<h1>Share with outcome below 9,000 by area</h1>" in page
+    assert f"is {fit.draws('head_count').values.mean():.3f} (90% interval" in page
+    shown = re.search(r"<td>outcome: I[^<]*1000\)</td><td class=\"n\">(.*?)<", page)[1]
+    assert float(shown) == pytest.approx(fit.coefficients["mean"][1], rel=0.005)
