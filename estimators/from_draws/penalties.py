@@ -6,7 +6,7 @@ import numpy as np
 
 from ...models.common.arrays import Array
 from ...models.common.errors import InputError
-from .summaries import ROUNDING, exceedance, slabs
+from .summaries import exceedance, exceeds, slabs
 
 
 def number_name(value: float) -> str:
@@ -51,6 +51,6 @@ def total_costs(draws: Array, thresholds: Sequence[float], rates: Sequence[float
     """What all the domains pay together, in each draw."""
     schedule, costs = np.asarray(rates, dtype=float), np.zeros(len(draws))
     for part in slabs(draws.shape[1], len(draws)):
-        tiers = sum((draws[:, part] >= own - ROUNDING * abs(own)).astype(int) for own in thresholds)
+        tiers = sum(exceeds(draws[:, part], own, inclusive=True).astype(int) for own in thresholds)
         costs += schedule[tiers] @ exposure[part]
     return costs

@@ -46,16 +46,21 @@ def quantiles(draws: Array, levels: Sequence[float]) -> Array:
     return result
 
 
-def exceedance(draws: Array, threshold: float, inclusive: bool = False) -> Array:
-    """The share of draws above a threshold, or if `inclusive` at or above it.
+def exceeds(values: Array, threshold: float, inclusive: bool = False) -> Array:
+    """Which values are above a threshold, or if `inclusive` at or above it.
 
     A value that an exact source fixes at the threshold varies by rounding, and counts as equal to it.
     """
+    slack = ROUNDING * abs(threshold)
+    return values >= threshold - slack if inclusive else values > threshold + slack
+
+
+def exceedance(draws: Array, threshold: float, inclusive: bool = False) -> Array:
+    """The share of draws that `exceeds` a threshold."""
     if not np.isfinite(threshold):
         raise InputError(f"A threshold must be a finite number, not {threshold}.")
-    slack = ROUNDING * abs(threshold)
-    compare, limit = (np.greater_equal, threshold - slack) if inclusive else (np.greater, threshold + slack)
-    return np.concatenate([compare(draws[:, part], limit).mean(axis=0) for part in slabs(draws.shape[1], len(draws))])
+    parts = slabs(draws.shape[1], len(draws))
+    return np.concatenate([exceeds(draws[:, part], threshold, inclusive).mean(axis=0) for part in parts])
 
 
 Ensembles = list[Array | slice]

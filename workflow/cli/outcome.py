@@ -27,7 +27,7 @@ def finish(fit: Fit, out: Path, decisions: Decisions, format: str, report: bool)
     for message in fit.notes[len(fit.run.notes) :]:  # the rest were shown as they arose
         note(message)
     view = View(fit, decisions.target)
-    own = fit.estimates[lambda table: table["target"] == view.target.name].iloc[view.at(view.leading).index]
+    own = view.estimates.iloc[view.at(view.leading).index]
     shown = for_reading(own).drop(columns=["direct_se", "predicted"], errors="ignore")
     when = f" in {view.leading}" if view.leading else ""
     show_table(shown, f"Estimates of {view.target.name}{when}, with {fit.reporting.level:.0%} intervals", _ROWS)

@@ -24,13 +24,15 @@ class LongTables:
         self._asked, self._budget, (lead, *_) = asked, Budget(_BYTES), views
         fit, name = lead.fit, lead.target.name
         self.estimates = {own.target.name: self._live("estimates", _estimates(own), own.target.name) for own in views}
-        self.asked = {kind: self._each_target(kind) for family in FAMILIES.values() for kind in family}
+        self.asked = {kind: self._each_target(kind) for family in FAMILIES for kind in family}
         known = {"explanation", *self.asked}
         self.others = [self._live(kind, frame) for kind, frame in asked.tables.items() if kind not in known]
         self.measurements = self._live("measurements", _measurements(fit), name)
         self.parts, self.explanation, self.ranks = None, None, None
         with suppress(InputError):
-            self.parts = fit.explain(target=name)
+            given = asked.tables.get("explanation", pd.DataFrame())
+            made = "target" in given and (given["target"] == name).all()
+            self.parts = given.drop(columns="target") if made else fit.explain(target=name)
             repeated = [c for c in self.parts if c.startswith("value_") or c == "scale"]
             self.explanation = self._live("explanation", self.parts.drop(columns=repeated), name)
         if 1 < lead.target.size <= _MOST_RANKED and all(own["target"] != name for own in self.asked["ranks"]):
@@ -68,9 +70,7 @@ def _amounts_first(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _estimates(view: View) -> pd.DataFrame:
-    fit, target = view.fit, view.target
-    own = fit.estimates[lambda table: table["target"] == target.name]
-    frame = for_reading(own, with_median=bool(fit.model.scale(target))).drop(columns="predicted")
+    frame = for_reading(view.estimates, with_median=bool(view.model.scale(view.target))).drop(columns="predicted")
     if view.raw != "direct estimate" and view.table["direct"].notna().any():
         frame.insert(len(view.draws.domains.frame({}).columns), "uncorrected", view.table["direct"].to_numpy())
     predicted = np.where(view.table["predicted"], "predicted", "")

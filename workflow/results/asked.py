@@ -11,15 +11,15 @@ from .layout import joined_cells, time_key, unit_columns
 from .results import Results
 
 # One request makes all the tables of a family, so a new one outdates the rest.
-FAMILIES = {
-    "penalties": ("penalty_totals", "penalties"),
-    "ranks": ("ranks",),
-    "pairs": ("pairs",),
-    "benchmarks": ("benchmarked",),
-    "estimators": ("spread", "estimators"),
-    "empirical-bayes": ("empirical_bayes", "empirical_bayes_components", "empirical_bayes_coefficients"),
-    "audit": ("audit_gain", "audit_plan"),
-}
+FAMILIES = (
+    ("penalty_totals", "penalties"),
+    ("ranks",),
+    ("pairs",),
+    ("benchmarked",),
+    ("spread", "estimators"),
+    ("empirical_bayes", "empirical_bayes_components", "empirical_bayes_coefficients"),
+    ("audit_gain", "audit_plan"),
+)
 
 
 class Asked:
@@ -30,14 +30,14 @@ class Asked:
         chosen = fit.model.target(target)
         self.lead = (chosen if chosen.parent is None and chosen.noise is None else fit.model.target(None)).name
         self.model, self.tables, self.earlier = fit.model, dict(tables), set[str]()
-        touched = [family for family in FAMILIES.values() if set(family) & set(tables)]
+        touched = [family for family in FAMILIES if set(family) & set(tables)]
         self.outdated = [name for family in touched for name in family]
         key = time_key(fit.model)
         self.period_column = key and fit.model.headers.get(key, key)
         self.unit_columns = list(unit_columns(fit.model, fit.model.target(None)))
 
     def add_earlier(self, path: Path) -> None:
-        known = any(path.stem in family for family in FAMILIES.values())
+        known = any(path.stem in family for family in FAMILIES)
         if path.suffix != ".csv" or not known or path.stem in self.outdated:
             return
         keys = {name for target in self.model.targets.values() for name in unit_columns(self.model, target)}

@@ -34,7 +34,7 @@ class Funnel:
 
 
 class View:
-    """`table` has the estimates with `label` and `unit`, and over time `period` and its place in `time`.
+    """`estimates` are as published. `table` adds `label` and `unit`, and over time `period` and its place in `time`.
 
     Its `mean` is the median where the mean is unstable. Its `direct` is what `raw` names.
     """
@@ -42,11 +42,9 @@ class View:
     def __init__(self, fit: Results, target: str | None = None) -> None:
         self.fit, self.model, self.target = fit, fit.model, fit.model.target(target)
         self.draws, self.quantity = fit.draws(target), layout.quantity(self.model, self.target)
-        own = fit.estimates[lambda table: table["target"] == self.target.name].reset_index(drop=True)
-        self.unit_columns = layout.unit_columns(self.model, self.target)
-        self.table = own.assign(
-            label=self.target.labels, unit=layout.joined_cells(self.unit_columns), mean=self.draws.moments.centre
-        )
+        self.estimates = fit.estimates[lambda table: table["target"] == self.target.name].reset_index(drop=True)
+        units = layout.joined_cells(layout.unit_columns(self.model, self.target))
+        self.table = self.estimates.assign(label=self.target.labels, unit=units, mean=self.draws.moments.centre)
         if (key := layout.time_key(self.model)) in self.target.keys:
             periods = self.target.table[key].reset_index(drop=True)
             self.table = self.table.assign(period=periods.map(as_text), time=layout.time_line(self.model, periods))

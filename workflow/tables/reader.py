@@ -71,9 +71,15 @@ def load_table(source: Any, options: ReadOptions | None = None) -> pd.DataFrame:
     return table
 
 
+def from_polars(source: Any) -> Any:
+    """A Polars frame as a pandas one. Anything else passes through."""
+    if type(source).__module__.startswith("polars"):
+        return (source.collect() if hasattr(source, "collect") else source).to_pandas()
+    return source
+
+
 def _from_frame(frame: Any) -> pd.DataFrame:
-    if type(frame).__module__.startswith("polars"):
-        frame = (frame.collect() if hasattr(frame, "collect") else frame).to_pandas()
+    frame = from_polars(frame)
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"A table is a file's path, or a pandas or Polars DataFrame, not a {type(frame).__name__}.")
     return with_named_index(frame)

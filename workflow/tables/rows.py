@@ -30,7 +30,7 @@ def conditions(where: str | Iterable[str] | Mapping[str, Any] | None) -> list[Co
     """Several values for one column are alternatives."""
     found: dict[tuple[str, bool], list[Any]] = {}
     if isinstance(where, Mapping):
-        found = {(column, True): _several(values) for column, values in where.items()}
+        found = {(column, True): several(values) for column, values in where.items()}
     for text in [] if isinstance(where, Mapping) else names(where):
         column, equals, value = text.partition("=")
         if not (equals and column.strip(" !")):
@@ -42,7 +42,7 @@ def conditions(where: str | Iterable[str] | Mapping[str, Any] | None) -> list[Co
     ]
 
 
-def _several(given: Any) -> list[Any]:
+def several(given: Any) -> list[Any]:
     return (
         list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [] if given is None else [given]
     )
@@ -81,7 +81,7 @@ def select_rows(
         kept = [rows & own for rows, own in zip(kept, _meeting(tables, condition), strict=True)]
     for label in drop:
         kept = [rows & ~own for rows, own in zip(kept, _labelled(tables, str(label), list(keys)), strict=True)]
-    marks = tuple(as_text(mark).strip().casefold() for mark in _several(missing))
+    marks = tuple(as_text(mark).strip().casefold() for mark in several(missing))
     if not any(rows.any() for rows in kept) and tables:
         raise InputError(f"No row of {listing(map(origin, tables))} is left. Check --where and --drop-row.")
     return [

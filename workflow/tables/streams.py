@@ -19,9 +19,9 @@ from ..models.common.keys import join_labels
 from ..models.common.records import combined_codes
 from .files import ReadOptions, file_kind
 from .marks import MISSING
-from .reader import load_table
+from .reader import from_polars, load_table
 from .roles import find_column
-from .rows import Condition, with_own_origin
+from .rows import Condition, several, with_own_origin
 
 _HEAD_ROWS = 2000
 _LARGE_ROWS, _LARGE_BYTES = 100_000, 5_000_000  # beyond these, reading every cell with care takes seconds
@@ -139,8 +139,7 @@ def _is_among(table: pd.DataFrame, column: str, values: Sequence[str]) -> np.nda
 def load_population(source: Any, options: ReadOptions | None = None) -> pd.DataFrame:
     """As `load_table`. A large one is only its first rows, with a `Stream` in its origin."""
     options = options or ReadOptions()
-    if type(source).__module__.startswith("polars"):
-        source = (source.collect() if hasattr(source, "collect") else source).to_pandas()
+    source = from_polars(source)
     if isinstance(source, pd.DataFrame) and len(source) > _LARGE_ROWS and not origin(source).parsing:
         source = source.reset_index(drop=not any(source.index.names))
         head = load_table(source.head(_HEAD_ROWS), options)
@@ -181,7 +180,7 @@ def narrowed(
     table = with_own_origin(table)
     found: Origin = origin(table)
     stream, own = found.stream, [condition for condition in where if find_column(table, condition.column)]
-    marks = [str(mark) for mark in np.atleast_1d(np.array(missing, dtype=object))]
+    marks = [str(mark) for mark in several(missing)]
     found.stream = replace(
         stream, where=[*stream.where, *own], drop=[*stream.drop, *drop], missing=[*stream.missing, *marks]
     )
